@@ -1,0 +1,104 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - forbidigo
+    - gochecknoinits
+    - gocritic
+    - intrange
+    - misspell
+    - nilerr
+    - nolintlint
+    - revive
+    - unconvert
+    - unparam
+    - usestdlibvars
+    - wastedassign
+  settings:
+    errcheck:
+      exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
+    forbidigo:
+      forbid:
+        - pattern: ^(os\.Exit|signal\.Notify.*|log\.Fatal.*|fmt\.Print.*)$
+          msg: a library leaves exits, signals and stdout to its caller
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    depguard:
+      # The import directions of docs/architecture.md.
+      rules:
+        messages:
+          files: ["**/messages/**", "!$test"]
+          deny:
+            - pkg: github.com/wakurouter/wakurouter
+              desc: messages imports nothing of ours
+        data:
+          list-mode: lax
+          files: ["**/subscriptions/**", "**/store/**", "!$test"]
+          allow:
+            - github.com/wakurouter/wakurouter/messages
+            - github.com/wakurouter/wakurouter/store
+          deny:
+            - pkg: github.com/wakurouter/wakurouter
+              desc: subscriptions and store import only messages
+            - pkg: github.com/asynkron
+              desc: no actors here
+            - pkg: github.com/libp2p
+              desc: no network here
+        subscriptions:
+          files: ["**/subscriptions/**"]
+          deny:
+            - pkg: github.com/wakurouter/wakurouter/store
+              desc: subscriptions imports only messages
+        actors:
+          list-mode: lax
+          files: ["**/actors/**", "!$test"]
+          allow:
+            - github.com/wakurouter/wakurouter/actors
+            - github.com/wakurouter/wakurouter/messages
+            - github.com/wakurouter/wakurouter/store$
+            - github.com/wakurouter/wakurouter/subscriptions
+          deny:
+            - pkg: github.com/wakurouter/wakurouter
+              desc: actors imports only messages, subscriptions and the store interface
+            - pkg: github.com/libp2p
+              desc: actors reach the network only through interfaces
+        transport:
+          list-mode: lax
+          files: ["**/transport/**", "!$test"]
+          allow:
+            - github.com/wakurouter/wakurouter/messages
+            - github.com/wakurouter/wakurouter/transport
+          deny:
+            - pkg: github.com/wakurouter/wakurouter
+              desc: transport imports only messages
+            - pkg: github.com/asynkron
+              desc: no actors here
+        supervisor:
+          files: ["**/supervisor/**", "!$test"]
+          deny:
+            - pkg: github.com/wakurouter/wakurouter/transport/mail
+              desc: it links go-ethereum, so only cmd plugs it in
+            - pkg: github.com/wakurouter/wakurouter/store/postgres
+              desc: it links pgx, so only cmd plugs it in
+  exclusions:
+    presets: [std-error-handling]
+    rules:
+      - path: (^cmd/|^test/|_test\.go$)
+        linters: [forbidigo]
+    paths: [node_modules]
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/wakurouter/wakurouter]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

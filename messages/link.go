@@ -1,0 +1,52 @@
+package messages
+
+import "context"
+
+// Link is one connection to a subscriber, as the actors see it. Each transport
+// implements it, and its values are comparable.
+type Link interface {
+	// Peer names the subscriber. All its links give the same name.
+	Peer() string
+	// Context is done once the connection is gone.
+	Context() context.Context
+	// Push sends the first of the pushes and as many more as are ready to go, in
+	// order, and returns how many. It may block, for a bounded time. After an
+	// error the subscriber counts as unreachable on this link, and the pushes
+	// not sent wait for its return. Calls do not overlap, and the slice is
+	// valid only during the call.
+	Push(pushes []Push) (int, error)
+	// Close ends the connection and any Push in progress. It does not block.
+	Close(reason CloseReason)
+}
+
+// Push is one message on its way to one subscription.
+type Push struct {
+	Entry *Entry
+	// Body is the entry encoded for the dialect, shared by all its subscribers.
+	Body           []byte
+	Dialect        Dialect
+	SubscriptionID string
+}
+
+// CloseReason says why a node cut a subscriber off. It is also an error, which
+// Push returns to name the reason itself.
+type CloseReason string
+
+// The reasons for closing a link.
+const (
+	// CloseSlowConsumer means that more waited for the peer than its budget allows.
+	CloseSlowConsumer CloseReason = "slow_consumer"
+	// CloseMemoryPressure means that the node's total budget ran out, and the
+	// peer was among those furthest behind.
+	CloseMemoryPressure CloseReason = "memory_pressure"
+	// CloseStalled means that the peer took nothing for the whole push timeout.
+	CloseStalled CloseReason = "stalled"
+	// CloseSuperseded means that the link was stuck and the peer has a newer one.
+	CloseSuperseded CloseReason = "superseded"
+	// CloseInternal means that the peer's session could not recover from a fault.
+	CloseInternal CloseReason = "internal_error"
+	// CloseShutdown means that the node is stopping.
+	CloseShutdown CloseReason = "shutdown"
+)
+
+func (r CloseReason) Error() string { return string(r) }

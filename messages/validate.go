@@ -1,0 +1,115 @@
+package messages
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/proto"
+)
+
+// Validate returns a Failure unless a node may carry m under the pubsub topic.
+func (m *WakuMessage) Validate(pubsubTopic string) error {
+	limit := MaxMessageSize
+	if pubsubTopic == MailTopic {
+		limit = MaxEnvelopeSize + MaxTopicSize
+	}
+	if size := proto.Size(m); size > limit {
+		return Failf(Code_CODE_TOO_LARGE, "message is too large: %d bytes encoded, and the limit is %d", size, limit)
+	}
+	var err error
+	switch {
+	case m == nil:
+		err = errors.New("no message given")
+	case len(m.Payload) == 0: // go-waku refuses a whole page of history that holds one
+		err = errors.New("payload is empty")
+	case len(m.Meta) > MaxMetaSize:
+		err = fmt.Errorf("meta is %d bytes, and the limit is %d", len(m.Meta), MaxMetaSize)
+	case m.Timestamp < 0:
+		err = errors.New("timestamp is negative")
+	default:
+		err = checkTopic("content topic", m.ContentTopic)
+	}
+	return failWith(Code_CODE_INVALID_MESSAGE, err)
+}
+
+// Validate returns a Failure unless the request is well formed.
+func (s *Subscribe) Validate() error {
+	if len(s.GetId()) > MaxTopicSize {
+		return Failf(Code_CODE_BAD_REQUEST, "subscription id is %d bytes, and the limit is %d", len(s.GetId()), MaxTopicSize)
+	}
+	return checkFilters(s.GetPubsubTopic(), s.GetContentTopics(), s.GetBloom())
+}
+
+// Validate returns a Failure unless the request is well formed.
+func (u *Unsubscribe) Validate() error {
+	return checkFilters(u.GetPubsubTopic(), u.GetContentTopics(), nil)
+}
+
+// Validate returns a Failure unless the query is well formed.
+func (q *Query) Validate() error {
+	if _, known := Order_name[int32(q.GetOrder())]; !known {
+		return Failf(Code_CODE_BAD_REQUEST, "order %d is unknown", q.GetOrder())
+	}
+	if q.GetEnd() != 0 && q.GetEnd() < q.GetStart() {
+		return Failf(Code_CODE_BAD_REQUEST, "time range is reversed: it ends before it starts")
+	}
+	if len(q.GetHashes()) > MaxQueryHashes {
+		return Failf(Code_CODE_BAD_REQUEST, "too many hashes: %d, and the limit is %d", len(q.GetHashes()), MaxQueryHashes)
+	}
+	for _, hash := range q.GetHashes() {
+		if len(hash) != HashSize {
+			return Failf(Code_CODE_BAD_REQUEST, "a hash is %d bytes, not %d", len(hash), HashSize)
+		}
+	}
+	if c := q.GetCursor(); c != nil {
+		byHash := len(c.Hash) == HashSize && len(c.Digest) == 0
+		byDigest := len(c.Digest) == HashSize && len(c.Hash) == 0
+		if !byHash && !byDigest {
+			return Failf(Code_CODE_INVALID_CURSOR, "cursor is %d bytes, not %d", len(c.Hash)+len(c.Digest), HashSize)
+		}
+	}
+	return checkFilters(q.GetPubsubTopic(), q.GetContentTopics(), q.GetBloom())
+}
+
+func checkFilters(pubsubTopic string, contentTopics []string, bloom []byte) error {
+	limit := MaxContentTopics
+	if pubsubTopic == MailTopic {
+		limit = MaxMailTopics
+	}
+	var err error
+	switch {
+	case len(contentTopics) > limit:
+		err = fmt.Errorf("too many content topics: %d, and the limit is %d", len(contentTopics), limit)
+	case len(bloom) != 0 && pubsubTopic != MailTopic:
+		err = errors.New("a bloom filter applies only to Waku v1 envelopes")
+	case len(bloom) != 0 && len(bloom) != BloomSize:
+		err = fmt.Errorf("bloom filter is %d bytes, not %d", len(bloom), BloomSize)
+	case pubsubTopic != "":
+		err = checkTopic("pubsub topic", pubsubTopic)
+	}
+	for i := 0; err == nil && i < len(contentTopics); i++ {
+		err = checkTopic("content topic", contentTopics[i])
+	}
+	return failWith(Code_CODE_BAD_REQUEST, err)
+}
+
+func checkTopic(what, topic string) error {
+	switch {
+	case topic == "":
+		return fmt.Errorf("%s is empty", what)
+	case len(topic) > MaxTopicSize:
+		return fmt.Errorf("%s is %d bytes, and the limit is %d", what, len(topic), MaxTopicSize)
+	case !utf8.ValidString(topic) || strings.ContainsRune(topic, 0):
+		return fmt.Errorf("%s %.80q is not UTF-8 text", what, topic)
+	}
+	return nil
+}
+
+func failWith(code Code, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &Failure{Code: code, Reason: err.Error()}
+}
