@@ -1,0 +1,71 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// Key is an entry's place in one order.
+type Key struct {
+	// Time is Entry.Time, or the receive time in ORDER_RECEIVED_DIGEST.
+	Time int64
+	// Digest is zero in ORDER_TIME_HASH.
+	Digest messages.Hash
+	Hash   messages.Hash
+}
+
+// KeyOf returns the place of an entry in an order.
+func KeyOf(entry *messages.Entry, order messages.Order) Key {
+	key := Key{Time: entry.Time(), Hash: messages.Hash(entry.GetHash())}
+	if order != messages.Order_ORDER_TIME_HASH {
+		key.Digest = messages.DigestOf(entry.GetMessage())
+	}
+	if order == messages.Order_ORDER_RECEIVED_DIGEST {
+		key.Time = entry.GetReceivedAt()
+	}
+	return key
+}
+
+// Compare returns a negative number if k is older than other, and a positive
+// one if it is newer.
+func (k Key) Compare(other Key) int {
+	if k.Time != other.Time {
+		return cmp.Compare(k.Time, other.Time)
+	}
+	return cmp.Or(bytes.Compare(k.Digest[:], other.Digest[:]), bytes.Compare(k.Hash[:], other.Hash[:]))
+}
+
+// Scan is a walk through one shard. All its filters apply together, and an
+// empty one admits everything.
+type Scan struct {
+	// PubsubTopic admits entries under messages.MailTopic only if it names it.
+	// Those are scanned only in ORDER_TIME_HASH.
+	PubsubTopic string
+	// ContentTopics holds no repeats, nor does Hashes.
+	ContentTopics []string
+	Hashes        []messages.Hash
+	// Digest comes only with an order by digest and a narrow range of time.
+	Digest *messages.Hash
+	// Bloom comes only with messages.MailTopic; see messages.BloomMatches.
+	Bloom []byte
+	// Start <= Key.Time < End. Both are always set, and neither is negative.
+	Start, End int64
+	Order      messages.Order
+	// Forward walks from old to new.
+	Forward bool
+	// After starts the walk just past a key, which need not be stored.
+	After *Key
+	// Limit is at least one.
+	Limit int
+}
+
+// Match is an entry that a scan found.
+type Match struct {
+	Key
+	// Size is about the length of the encoded entry, and not less.
+	Size int
+	// Ref is whatever else the backend needs to load the entry.
+	Ref []byte
+}
