@@ -1,0 +1,3 @@
+package backfill
+
+type Command struct{}

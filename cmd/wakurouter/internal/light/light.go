@@ -1,0 +1,7 @@
+package light
+
+type Subscribe struct{}
+
+type Publish struct{}
+
+type History struct{}

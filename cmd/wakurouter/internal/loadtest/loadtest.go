@@ -1,0 +1,3 @@
+package loadtest
+
+type Command struct{}

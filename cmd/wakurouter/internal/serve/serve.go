@@ -1,0 +1,5 @@
+package serve
+
+type Command struct{}
+
+type ConfigCommand struct{}
