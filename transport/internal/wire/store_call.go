@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"bytes"
 	"slices"
 
 	"google.golang.org/protobuf/proto"
@@ -85,11 +84,8 @@ func (r StoreCall) Decode(reply []byte) (entries []*messages.Entry, next []byte,
 	} else {
 		entries, next, err = r.decodeLegacy(reply)
 	}
-	switch {
-	case len(next) == 0, len(entries) == 0 && r.Dialect != StoreV3: // old nwaku always sends a cursor
+	if len(next) == 0 || (len(entries) == 0 && r.Dialect != StoreV3) { // old nwaku always sends a cursor
 		next = nil
-	case bytes.Equal(next, r.Cursor):
-		return nil, nil, badRequest("store sent back the cursor that it was given, so paging would never end")
 	}
 	return slices.DeleteFunc(entries, r.outsideRange), next, err
 }

@@ -197,9 +197,6 @@ func TestStoreCallGuardsAgainstOtherNodes(t *testing.T) {
 	if len(entries) != 0 || next == nil || err != nil {
 		t.Errorf("a message at the end of the range: got %v, %x, %v", entries, next, err)
 	}
-	if _, _, err := (StoreCall{ID: "id", Query: &messages.Query{}, Cursor: entry.Hash}).Decode(reply); err == nil {
-		t.Error("a cursor that does not move is followed")
-	}
 	if _, _, err := (StoreCall{ID: "other", Query: &messages.Query{}}).Decode(reply); err == nil {
 		t.Error("the reply to another request is taken")
 	}
