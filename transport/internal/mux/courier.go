@@ -1,0 +1,235 @@
+package mux
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+)
+
+const (
+	multistreamHeader = "\x13/multistream/1.0.0\n"
+
+	// A stream that the peer has accepted and left open is reset after
+	// firstGrace, or after laterGrace once that is known to be the peer's way.
+	firstGrace = time.Second
+	laterGrace = 20 * time.Millisecond
+)
+
+// Greeting returns the bytes that propose a protocol on a new stream. A peer
+// that accepts it answers with the same bytes.
+func Greeting(protocol string) []byte {
+	greeting := binary.AppendUvarint([]byte(multistreamHeader), uint64(len(protocol)+1))
+	return append(append(greeting, protocol...), '\n')
+}
+
+// Parcel is data in two parts, so that many parcels can share a body.
+type Parcel struct{ Head, Body []byte }
+
+func (p Parcel) size() int { return len(p.Head) + len(p.Body) }
+
+// Courier sends each parcel on a stream of its own: opening, greeting, parcel
+// and close go out together, and the connection's reader checks the answers.
+type Courier struct {
+	conn     *Conn
+	greeting []byte
+	lost     func()
+	// posts are the streams that the peer has not finished with, oldest first.
+	posts []post
+	// accepted is set once the peer has echoed a greeting.
+	accepted bool
+	// trouble is an error for the next call of Send.
+	trouble error
+	// lastClosed is the newest stream that the peer closed, if it ever did.
+	lastClosed streamID
+	grace      time.Duration
+}
+
+type post struct {
+	id streamID
+	// echoed counts the bytes of the greeting that came back.
+	echoed int
+	// acceptedAt is the connection's age when the last of them came.
+	acceptedAt time.Duration
+}
+
+// NewCourier returns a courier that lasts as long as the connection. It calls
+// lost, which must neither block nor use the connection, for each parcel that
+// was reported as sent and that the peer then turned down.
+func (c *Conn) NewCourier(protocol string, lost func()) *Courier {
+	courier := &Courier{conn: c, greeting: Greeting(protocol), lost: lost, grace: firstGrace}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.couriers = append(c.couriers, courier)
+	return courier
+}
+
+// Send is like Stream.Send, and keeps at most window streams unfinished. Until
+// the peer has accepted the protocol, it sends one parcel and awaits the answer.
+// Calls must not overlap.
+func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
+	c := k.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := k.await(window); err != nil {
+		return 0, err
+	}
+	trial := !k.accepted
+	if trial {
+		parcels = parcels[:1]
+	}
+	sent := 0
+	for _, parcel := range parcels {
+		if len(k.posts) >= window || c.queuedBytes() >= outboxRoom {
+			break
+		}
+		if err := k.post(parcel); err != nil {
+			if sent == 0 {
+				return 0, err
+			}
+			break
+		}
+		sent++
+	}
+	sent, err := c.dispatch(sent)
+	if trial && err == nil {
+		if err := k.awaitAcceptance(); err != nil {
+			return 0, err
+		}
+	}
+	return sent, err
+}
+
+// dispatch writes what Send queued, and gives its result.
+func (c *Conn) dispatch(parcels int) (int, error) {
+	if c.flushNow(); c.err != nil {
+		return 0, c.err
+	}
+	return parcels, nil
+}
+
+func (k *Courier) post(parcel Parcel) error {
+	if size := len(k.greeting) + parcel.size(); size > initialCredit {
+		return fmt.Errorf("a parcel of %d bytes is over a new stream's window", size)
+	}
+	id, err := k.conn.nextID()
+	if err != nil {
+		return err
+	}
+	k.conn.queue(frame{id: id, flags: flagOpen}, k.greeting, parcel.Head, parcel.Body)
+	// go-yamux would act on a close in the same frame before it stores the data.
+	k.conn.queue(frame{id: id, flags: flagClose})
+	k.posts = append(k.posts, post{id: id})
+	return nil
+}
+
+// await waits for room in the window and in the outbox.
+func (k *Courier) await(window int) error {
+	c := k.conn
+	var deadline time.Time
+	for {
+		if err := k.failure(); err != nil {
+			return err
+		}
+		var nextReclaim time.Duration
+		if len(k.posts) >= window {
+			nextReclaim = k.reclaim()
+		}
+		if len(k.posts) < window && c.queuedBytes() < outboxRoom {
+			return nil
+		}
+		if deadline.IsZero() {
+			deadline = time.Now().Add(c.writeTimeout)
+		}
+		c.flushSoon()
+		if wake := c.born.Add(nextReclaim); nextReclaim > 0 && wake.Before(deadline) {
+			c.await(&c.progress, wake)
+		} else if !c.await(&c.progress, deadline) {
+			return ErrStalled
+		}
+	}
+}
+
+func (k *Courier) awaitAcceptance() error {
+	for deadline := time.Now().Add(k.conn.writeTimeout); !k.accepted; {
+		if err := k.failure(); err != nil {
+			return err
+		}
+		if !k.conn.await(&k.conn.progress, deadline) {
+			return ErrStalled
+		}
+	}
+	return nil
+}
+
+func (k *Courier) failure() error {
+	if k.conn.err != nil {
+		return k.conn.err
+	}
+	err := k.trouble
+	k.trouble = nil
+	return err
+}
+
+// reclaim resets the streams that the peer will never close, as js-libp2p does
+// not, and returns the age at which the next is due, or zero. A reset that
+// follows our close leaves the peer its data. A peer that does close streams is
+// merely slow with those after the last it closed, and is waited for.
+func (k *Courier) reclaim() (next time.Duration) {
+	now, grace := k.conn.age(), k.grace
+	k.posts = slices.DeleteFunc(k.posts, func(p post) bool {
+		if p.echoed < len(k.greeting) || (k.lastClosed != 0 && p.id > k.lastClosed) {
+			return false
+		}
+		if due := p.acceptedAt + grace; now < due {
+			if next == 0 || due < next {
+				next = due
+			}
+			return false
+		}
+		if k.lastClosed == 0 {
+			k.grace = laterGrace
+		}
+		k.conn.queue(frame{id: p.id, flags: flagReset})
+		return true
+	})
+	return next
+}
+
+// handle acts on a frame from the peer, if it is for one of the posts.
+func (k *Courier) handle(f frame, payload []byte) {
+	i := slices.IndexFunc(k.posts, func(p post) bool { return p.id == f.id })
+	if i < 0 {
+		return
+	}
+	p := &k.posts[i]
+	awaited := k.greeting[p.echoed:]
+	payload = payload[:min(len(payload), len(awaited))]
+	agrees := bytes.HasPrefix(awaited, payload)
+	accepted := agrees && len(payload) == len(awaited)
+	p.echoed += len(payload)
+	if accepted && len(payload) > 0 {
+		p.acceptedAt, k.accepted = k.conn.heard, true
+		k.conn.progress.Broadcast()
+	}
+	switch {
+	case agrees && f.flags&(flagClose|flagReset) == 0:
+		return
+	case accepted && f.flags&flagReset == 0:
+		k.lastClosed, k.grace = max(k.lastClosed, f.id), firstGrace
+	case !k.accepted:
+		k.trouble = ErrRefused // Send is waiting, and reports the parcel as unsent.
+	default:
+		k.lost()
+		if !agrees {
+			k.trouble = ErrRefused
+		} else if f.value == uint32(network.StreamResourceLimitExceeded) {
+			k.trouble = ErrStalled
+		}
+	}
+	k.posts = slices.Delete(k.posts, i, i+1)
+	k.conn.progress.Broadcast()
+}

@@ -1,0 +1,190 @@
+// Package push delivers filter pushes over a libp2p connection, in the way that
+// the client at its other end can take them.
+package push
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"golang.org/x/time/rate"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/mux"
+)
+
+const (
+	// identifyWait is how long a client that names no agent is treated cautiously.
+	identifyWait = 2 * time.Second
+	// maxBatch bounds the pushes of one write.
+	maxBatch = 64
+)
+
+// Config sets up a Link.
+type Config struct {
+	// Agent returns the peer's agent string, or "" while identify has not told
+	// it. Nil means that it is never known.
+	Agent func() string
+	// Timeout is how long the peer may take nothing. Zero means 20 s.
+	Timeout time.Duration
+	// Lost is called for each push that counted as sent and that the peer then
+	// turned down. It must not block. Nil means that nobody is told.
+	Lost func()
+}
+
+// Link implements messages.Link for both generations of the filter protocol.
+type Link struct {
+	config Config
+	conn   network.Conn
+	// muxed is nil if the connection has someone else's muxer.
+	muxed  *mux.Conn
+	peer   string
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	holds  holds
+
+	pushes, bytes atomic.Uint64
+	closed        atomic.Bool
+
+	// Only Push uses the rest.
+	born            time.Time
+	identified      bool
+	profile         profile
+	pace            *rate.Limiter
+	current, legacy route
+	batch           []mux.Parcel
+}
+
+// NewLink returns the link for a connection, which must have no other. The
+// caller cancels ctx when the connection ends.
+func NewLink(ctx context.Context, conn network.Conn, config Config) *Link {
+	config.Timeout = cmp.Or(config.Timeout, 20*time.Second)
+	if config.Agent == nil {
+		config.Agent = func() string { return "" }
+	}
+	if config.Lost == nil {
+		config.Lost = func() {}
+	}
+	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), born: time.Now()}
+	l.ctx, l.cancel = context.WithCancelCause(ctx)
+	if conn.As(&l.muxed) {
+		l.muxed.SetWriteTimeout(config.Timeout)
+	}
+	return l
+}
+
+// Peer implements messages.Link.
+func (l *Link) Peer() string { return l.peer }
+
+// Context implements messages.Link.
+func (l *Link) Context() context.Context { return l.ctx }
+
+// Usage returns the pushes sent so far, and their bytes.
+func (l *Link) Usage() (pushes, bytes uint64) { return l.pushes.Load(), l.bytes.Load() }
+
+// Close implements messages.Link.
+func (l *Link) Close(reason messages.CloseReason) {
+	if l.closed.CompareAndSwap(false, true) {
+		l.cancel(reason)
+		go func() { _ = l.conn.CloseWithError(CodeOf(reason)) }() // It is gone either way.
+	}
+}
+
+// Push implements messages.Link.
+func (l *Link) Push(pushes []messages.Push) (int, error) {
+	if len(pushes) == 0 {
+		return 0, nil
+	}
+	if l.ctx.Err() != nil {
+		return 0, context.Cause(l.ctx)
+	}
+	dialect := pushes[0].Dialect
+	if protocolOf(dialect) == "" {
+		return 0, fmt.Errorf("a libp2p link cannot push in %v", dialect)
+	}
+	if err := l.awaitHolds(); err != nil {
+		return 0, err
+	}
+	l.identify()
+	allowed := maxBatch
+	// go-waku limits only today's protocol.
+	paced := l.profile.paced && dialect == messages.Dialect_DIALECT_FILTER
+	if paced {
+		var err error
+		if allowed, err = l.awaitPace(); err != nil {
+			return 0, err
+		}
+	}
+	sent, err := l.send(dialect, pushes[:min(len(pushes), allowed)])
+	if paced {
+		l.pace.ReserveN(time.Now(), sent)
+	}
+	if errors.Is(err, mux.ErrStalled) {
+		err = messages.CloseStalled
+	}
+	return sent, err
+}
+
+// send hands the leading pushes that are in the dialect to its route.
+func (l *Link) send(dialect messages.Dialect, pushes []messages.Push) (int, error) {
+	batch := l.batch[:0]
+	for i := 0; i < len(pushes) && pushes[i].Dialect == dialect; i++ {
+		batch = append(batch, parcelOf(&pushes[i]))
+	}
+	route := &l.current
+	if dialect == messages.Dialect_DIALECT_LEGACY_FILTER {
+		route = &l.legacy
+	}
+	sent, err := route.send(l, protocolOf(dialect), batch)
+	size := 0
+	for _, parcel := range batch[:sent] {
+		size += len(parcel.Head) + len(parcel.Body)
+	}
+	l.pushes.Add(uint64(sent))
+	l.bytes.Add(uint64(size))
+	clear(batch)
+	l.batch = batch
+	return sent, err
+}
+
+// identify keeps the profile up to date until the peer has named its agent.
+func (l *Link) identify() {
+	if l.identified {
+		return
+	}
+	agent := l.config.Agent()
+	l.identified, l.profile = agent != "", profileOf(agent)
+	if !l.identified && time.Since(l.born) < identifyWait {
+		l.profile = cautious()
+	}
+	if l.conn.ConnState().StreamMultiplexer == mux.MplexID {
+		l.profile.window = min(l.profile.window, mplexWindow)
+	}
+}
+
+// awaitPace waits until a paced client can take a push, and returns how many.
+func (l *Link) awaitPace() (int, error) {
+	if l.pace == nil {
+		l.pace = rate.NewLimiter(pacedRate, pacedBurst)
+	}
+	tokens := l.pace.Tokens()
+	if tokens >= 1 {
+		return int(tokens), nil
+	}
+	return 1, l.pause(time.Duration((1-tokens)/pacedRate*float64(time.Second)), nil)
+}
+
+// pause waits for the given time or until early is closed, unless the link ends.
+func (l *Link) pause(limit time.Duration, early <-chan struct{}) error {
+	select {
+	case <-l.ctx.Done():
+		return context.Cause(l.ctx)
+	case <-early:
+	case <-time.After(limit):
+	}
+	return nil
+}
