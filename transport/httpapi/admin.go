@@ -1,0 +1,94 @@
+package httpapi
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// adminPeer is nwaku's WakuPeer, and two more fields, which its clients skip.
+type adminPeer struct {
+	Multiaddr string   `json:"multiaddr"`
+	Protocols []string `json:"protocols"`
+	Shards    []uint32 `json:"shards"`
+	Connected string   `json:"connected"`
+	Agent     string   `json:"agent"`
+	Origin    string   `json:"origin"`
+	Score     float64  `json:"score"`
+	Inbound   bool     `json:"inbound"`
+	Usage     usage    `json:"usage"`
+}
+
+type usage struct {
+	Requests        uint64 `json:"requests"`
+	RefusedRequests uint64 `json:"refusedRequests"`
+	Pushes          uint64 `json:"pushes"`
+	BytesIn         uint64 `json:"bytesIn"`
+	BytesOut        uint64 `json:"bytesOut"`
+}
+
+func usageOf(p *messages.Peer) usage {
+	return usage{p.GetRequests(), p.GetRefusedRequests(), p.GetPushes(), p.GetBytesIn(), p.GetBytesOut()}
+}
+
+func adminPeers(m *monitor, w http.ResponseWriter, _ *http.Request) {
+	peers := []adminPeer{}
+	for _, peer := range m.node.Peers() {
+		address, origin := peer.GetAddress(), "UnknownOrigin"
+		if strings.HasPrefix(address, "/") && !strings.Contains(address, "/p2p/") {
+			address += "/p2p/" + peer.GetId()
+		}
+		if !peer.GetInbound() {
+			origin = "Static" // the node dials only the peers that it was given
+		}
+		peers = append(peers, adminPeer{
+			Multiaddr: address,
+			Protocols: orEmpty(peer.GetProtocols()),
+			Shards:    orEmpty(peer.GetShards()),
+			Connected: "Connected",
+			Agent:     peer.GetAgent(),
+			Origin:    origin,
+			Score:     peer.GetScore(),
+			Inbound:   peer.GetInbound(),
+			Usage:     usageOf(peer),
+		})
+	}
+	reply(w, http.StatusOK, peers)
+}
+
+type filterSubscription struct {
+	PeerID         string            `json:"peerId"`
+	FilterCriteria []filterCriterion `json:"filterCriteria"`
+}
+
+type filterCriterion struct {
+	PubsubTopic  string `json:"pubsubTopic"`
+	ContentTopic string `json:"contentTopic"`
+}
+
+func adminSubscriptions(m *monitor, w http.ResponseWriter, r *http.Request) {
+	subscribers, err := m.node.Subscribers(r.Context())
+	if failure := messages.AsFailure(err); failure != nil {
+		http.Error(w, failure.GetReason(), statusOf(failure))
+		return
+	}
+	subscriptions := make([]filterSubscription, len(subscribers))
+	for i, subscriber := range subscribers {
+		subscriptions[i] = filterSubscription{PeerID: subscriber.GetPeer(), FilterCriteria: criteriaOf(subscriber)}
+	}
+	reply(w, http.StatusOK, subscriptions)
+}
+
+// criteriaOf lists each criterion once, however many subscriptions hold it.
+func criteriaOf(subscriber *messages.Subscriber) []filterCriterion {
+	criteria := make([]filterCriterion, 0, len(subscriber.GetCriteria()))
+	seen := map[filterCriterion]bool{}
+	for _, c := range subscriber.GetCriteria() {
+		if criterion := (filterCriterion{c.GetPubsubTopic(), c.GetContentTopic()}); !seen[criterion] {
+			seen[criterion] = true
+			criteria = append(criteria, criterion)
+		}
+	}
+	return criteria
+}

@@ -1,0 +1,133 @@
+// Polls the node and fills the page in. Text enters the page only as text
+// nodes, and the page's Trusted Types policy makes any other way an error.
+
+import * as format from "./format.js";
+import { Plot } from "./plot.js";
+
+const pollMillis = 1000;
+const timeoutMillis = 8000;
+const keptMillis = 300_000;
+
+const byId = (id) => document.getElementById(id);
+
+function element(name, className, ...children) {
+  const node = document.createElement(name);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// One line of untrusted text, cut to its cell, and whole in its tooltip.
+function line(text, { className = "", whole = text } = {}) {
+  const node = element("div", className, format.visible(text));
+  node.title = format.visible(whole);
+  return node;
+}
+
+const peerLine = (id) => line(format.peer(id), { className: "code", whole: id });
+const troubleCount = (n) => element("span", n > 0 ? "bad" : "quiet", format.count(n));
+
+// Leaves alone what the reader has selected, perhaps to copy it.
+function fill(id, children) {
+  const selection = getSelection();
+  if (selection.isCollapsed || !byId(id).contains(selection.anchorNode)) byId(id).replaceChildren(...children);
+}
+
+function fillTable(id, rows, whenEmpty) {
+  const note = Object.assign(element("td", "", whenEmpty), { colSpan: byId(id).parentNode.rows[0].cells.length });
+  const cells = rows.length ? rows.map((row) => row.map((cell) => element("td", "", ...[cell].flat()))) : [[note]];
+  fill(id, cells.map((row) => element("tr", "", ...row)));
+}
+
+function treeRows(actors, parent = "", indent = "") {
+  const children = actors.filter((actor) => actor.parent === parent);
+  return children.flatMap((actor, i) => {
+    const last = i === children.length - 1;
+    const [branch, below] = parent === "" ? ["", ""] : last ? ["└─ ", "   "] : ["├─ ", "│  "];
+    const name = element("div", "code", element("span", "quiet", indent + branch), actor.kind);
+    const row = [name, format.count(actor.count), format.count(actor.queued), troubleCount(actor.restarts)];
+    return [row, ...treeRows(actors, actor.kind, indent + below)];
+  });
+}
+
+function shardRows(shards) {
+  const largest = Math.max(1, ...shards.map((shard) => shard.bytes));
+  return shards.map((shard, i) => {
+    const bar = element("div", "bar");
+    bar.style.width = `${(80 * shard.bytes) / largest}%`;
+    const name = shard.problem
+      ? line(`${i}: ${shard.problem}`, { className: "bad" })
+      : element("div", "shard", element("span", "", i), bar);
+    return [name, format.count(shard.messages), format.bytes(shard.bytes)];
+  });
+}
+
+function showFigure(id, value, note) {
+  byId(id).textContent = value;
+  byId(`${id}-note`).textContent = note;
+}
+
+function showHealth(label, problem) {
+  Object.assign(byId("health"), { textContent: label, className: problem ? "badge bad" : "badge good" });
+  Object.assign(byId("problem"), { textContent: format.visible(problem), hidden: !problem });
+  document.title = problem ? `${label} · wakurouter` : "wakurouter";
+}
+
+function show(status, latest) {
+  const total = (field) => status.shards.reduce((sum, shard) => sum + shard[field], 0);
+  const subscribers = status.actors.find((actor) => actor.kind === "session")?.count ?? 0;
+  showHealth(status.problem ? "Unhealthy" : "Healthy", status.problem);
+  byId("about").textContent = `up ${format.span(status.uptimeSeconds)} · ${status.version}`;
+  showFigure("peers", format.count(status.peers), `${format.count(subscribers)} with a session`);
+  showFigure("pushes", format.rate(latest?.pushes ?? 0), latest?.p99 ? `99% within ${format.seconds(latest.p99)}` : "idle");
+  showFigure("queued", format.bytes(status.queuedBytes), `of ${format.bytes(status.queuedBytesLimit)}`);
+  if (status.shards.length) showFigure("stored", format.count(total("messages")), `${format.bytes(total("bytes"))} on disk`);
+  else showFigure("stored", "–", "no store");
+
+  fill("addresses", status.addresses.map((address) => element("li", "", address)));
+  fillTable("tree", treeRows(status.actors), "The node gave no answer.");
+  fillTable("shards", shardRows(status.shards), "No store is running.");
+  fillTable("lagging", status.lagging.map((backlog) => [
+    peerLine(backlog.peer),
+    backlog.reachable ? "connected" : element("span", "quiet", "away"),
+    format.count(backlog.pushes),
+    format.bytes(backlog.bytes),
+  ]), "Every subscriber is up to date.");
+  fillTable("busiest", status.busiestPeers.map((peer) => [
+    [peerLine(peer.id), line(peer.agent || "unnamed")],
+    format.count(peer.requests),
+    troubleCount(peer.refusedRequests),
+    format.count(peer.pushes),
+  ]), "No peer is connected.");
+  fillTable("topics", status.topics.map((topic) => [
+    [line(topic.contentTopic || "any content topic", { className: "code" }), line(topic.pubsubTopic || "any pubsub topic")],
+    format.count(topic.subscribers),
+  ]), "Nobody has subscribed.");
+}
+
+const plots = [
+  new Plot(byId("plot-pushes"), { series: { pushes: "pushed", dropped: "dropped or refused" }, format: format.rate, floor: 2 }),
+  new Plot(byId("plot-requests"), { series: { messages: "messages in", queries: "queries" }, format: format.rate, floor: 2 }),
+  new Plot(byId("plot-latency"), { series: { p50: "median", p99: "99th percentile" }, format: format.seconds, floor: 1e-3 }),
+];
+let samples = [];
+
+async function fetchStatus() {
+  // Built from the origin, since fetch refuses a URL that holds a password.
+  const url = new URL(`status?after=${samples.at(-1)?.time ?? 0}`, location.origin + location.pathname);
+  const response = await fetch(url, { signal: AbortSignal.timeout(timeoutMillis) });
+  if (!response.ok) throw new Error(`${response.status} ${(await response.text()).trim().slice(0, 200)}`);
+  return response.json();
+}
+
+async function poll() {
+  const status = await fetchStatus().catch((error) => showHealth("No answer", `The node does not answer (${error.message}). Trying again.`));
+  document.querySelector("main").classList.toggle("stale", !status);
+  setTimeout(poll, pollMillis);
+  if (!status) return;
+  samples = [...samples, ...status.samples].filter((sample, _, all) => sample.time > all.at(-1).time - keptMillis);
+  show(status, samples.at(-1));
+  for (const plot of plots) plot.show(samples);
+}
+
+poll();

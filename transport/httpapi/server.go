@@ -1,0 +1,152 @@
+// Package httpapi is a node's HTTP face: metrics, health, a status page, and
+// the REST routes of nwaku that suit a service node. docs/operating.md lists them.
+package httpapi
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/net/netutil"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport"
+)
+
+// MinTokenLength is the length below which a token could be guessed.
+const MinTokenLength = 16
+
+const (
+	maxConnections = 1024
+	// maxBulkReplies bounds the memory that pages and peer lists hold.
+	maxBulkReplies = 32
+	// maxHeaderBytes leaves room for a URL with messages.MaxQueryHashes hashes.
+	maxHeaderBytes = 128 << 10
+	headerTimeout  = 5 * time.Second
+	readTimeout    = 15 * time.Second
+	writeTimeout   = 30 * time.Second
+	idleTimeout    = 75 * time.Second
+	// nodeTimeout bounds the wait for the node, well inside writeTimeout.
+	nodeTimeout = 15 * time.Second
+)
+
+// Node is what a Server reports on and publishes through. *supervisor.Node is one.
+type Node interface {
+	Addrs() []string
+	Service() transport.Service
+	Status(ctx context.Context) (*messages.Status, error)
+	Subscribers(ctx context.Context) ([]*messages.Subscriber, error)
+	Peers() []*messages.Peer
+	Metrics() prometheus.Gatherer
+}
+
+// Config sets up a Server. The zero value serves this machine alone.
+type Config struct {
+	// Token must come with every request but /health, from anywhere, as a bearer
+	// token or a Basic password. Empty means that requests from this machine need
+	// none, and that all others get only /health.
+	Token string
+	// Version is the answer to /version. Empty means "unknown".
+	Version string
+	// RequestRate is how many requests a second one client address may make, in
+	// bursts of twice that. Zero means 100, and a negative rate means no limit.
+	RequestRate float64
+	// Debug serves /debug/pprof/. Nil means that there is no such route.
+	Debug http.Handler
+	// Logger gets faults of the server itself. Nil means no logs.
+	Logger *slog.Logger
+	// Registerer gets the count of requests. Nil means no metrics.
+	Registerer prometheus.Registerer
+}
+
+// Server serves HTTP for one node.
+type Server struct {
+	config   Config
+	http     *http.Server
+	limiter  *clientLimiter
+	requests *prometheus.CounterVec
+	bulk     chan struct{}
+	// monitor is nil until Attach.
+	monitor atomic.Pointer[monitor]
+
+	stopping context.Context
+	stop     context.CancelFunc
+	running  sync.WaitGroup
+}
+
+// Serve answers requests on listener, which it owns even if it fails. It may
+// come before the node has started: until Attach, every route answers 503.
+func Serve(listener net.Listener, config Config) (*Server, error) {
+	s, err := newServer(config)
+	if err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	s.running.Go(func() {
+		if err := s.http.Serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+			s.config.Logger.Error("the HTTP server has stopped", "error", err)
+		}
+	})
+	return s, nil
+}
+
+func newServer(config Config) (*Server, error) {
+	if config.Token != "" && len(config.Token) < MinTokenLength {
+		return nil, fmt.Errorf("the HTTP token needs at least %d characters", MinTokenLength)
+	}
+	if config.Logger == nil {
+		config.Logger = slog.New(slog.DiscardHandler)
+	}
+	s := &Server{
+		config:  config,
+		limiter: newClientLimiter(config.RequestRate),
+		bulk:    make(chan struct{}, maxBulkReplies),
+		requests: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "wakurouter_http_requests_total",
+			Help: "HTTP requests, by route and status code.",
+		}, []string{"route", "code"}),
+	}
+	if config.Registerer != nil {
+		if err := config.Registerer.Register(s.requests); err != nil {
+			return nil, err
+		}
+	}
+	s.stopping, s.stop = context.WithCancel(context.Background())
+	s.http = &http.Server{
+		Handler:           s.routes(),
+		MaxHeaderBytes:    maxHeaderBytes,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		IdleTimeout:       idleTimeout,
+		ErrorLog:          slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
+	}
+	return s, nil
+}
+
+// Attach gives the server its node, once the node is ready. Only the first call counts.
+func (s *Server) Attach(node Node) {
+	if m := newMonitor(s.stopping, node); s.monitor.CompareAndSwap(nil, m) {
+		s.running.Go(func() { m.history.record(s.stopping, node.Metrics()) })
+	}
+}
+
+// Shutdown lets the requests in progress finish, and cuts them off if ctx ends first.
+func (s *Server) Shutdown(ctx context.Context) error {
+	err := s.http.Shutdown(ctx)
+	if err != nil {
+		err = errors.Join(err, s.http.Close())
+	}
+	s.stop()
+	s.running.Wait()
+	if s.config.Registerer != nil {
+		s.config.Registerer.Unregister(s.requests)
+	}
+	return err
+}

@@ -1,0 +1,76 @@
+package httpapi
+
+import (
+	"net/http"
+	"strconv"
+	"time"
+)
+
+// statusReport is all that the status page shows.
+type statusReport struct {
+	Version          string       `json:"version"`
+	Addresses        []string     `json:"addresses"`
+	UptimeSeconds    int64        `json:"uptimeSeconds"`
+	Problem          string       `json:"problem"`
+	QueuedBytes      int64        `json:"queuedBytes"`
+	QueuedBytesLimit int64        `json:"queuedBytesLimit"`
+	Actors           []actorRow   `json:"actors"`
+	Lagging          []backlogRow `json:"lagging"`
+	Shards           []shardRow   `json:"shards"`
+	Samples          []sample     `json:"samples"`
+	census
+}
+
+type actorRow struct {
+	Kind     string `json:"kind"`
+	Parent   string `json:"parent"`
+	Count    int64  `json:"count"`
+	Queued   int64  `json:"queued"`
+	Restarts int64  `json:"restarts"`
+}
+
+type backlogRow struct {
+	Peer      string `json:"peer"`
+	Pushes    int64  `json:"pushes"`
+	Bytes     int64  `json:"bytes"`
+	Reachable bool   `json:"reachable"`
+}
+
+type shardRow struct {
+	Messages int64  `json:"messages"`
+	Bytes    int64  `json:"bytes"`
+	Problem  string `json:"problem"`
+}
+
+// status leaves out the samples up to the Unix millisecond in ?after.
+func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
+	after, err := strconv.ParseInt(r.FormValue("after"), 10, 64)
+	if err != nil && r.FormValue("after") != "" {
+		http.Error(w, "after is not a time in Unix milliseconds", http.StatusBadRequest)
+		return
+	}
+	status := m.status.get()
+	report := statusReport{
+		Version:          s.version(),
+		Addresses:        orEmpty(m.node.Addrs()),
+		UptimeSeconds:    int64(time.Since(m.started).Seconds()),
+		Problem:          status.GetProblem(),
+		QueuedBytes:      status.GetQueuedBytes(),
+		QueuedBytesLimit: status.GetQueuedBytesLimit(),
+		Actors:           []actorRow{},
+		Lagging:          []backlogRow{},
+		Shards:           []shardRow{},
+		Samples:          m.history.after(after),
+		census:           m.census.get(),
+	}
+	for _, a := range status.GetActors() {
+		report.Actors = append(report.Actors, actorRow{a.GetKind(), a.GetParent(), a.GetCount(), a.GetQueued(), a.GetRestarts()})
+	}
+	for _, b := range status.GetLagging() {
+		report.Lagging = append(report.Lagging, backlogRow{b.GetPeer(), b.GetPushes(), b.GetBytes(), b.GetReachable()})
+	}
+	for _, shard := range status.GetShards() {
+		report.Shards = append(report.Shards, shardRow{shard.GetMessages(), shard.GetBytes(), shard.GetProblem()})
+	}
+	reply(w, http.StatusOK, report)
+}
