@@ -1,0 +1,121 @@
+package client
+
+import (
+	"cmp"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// Config says how to talk to a node. The zero value suits most programs.
+type Config struct {
+	// OnMessage is given each message that arrives. Calls do not overlap, and
+	// while one lasts the node's pushes wait. It must not call Close. Nil
+	// discards the messages.
+	OnMessage func(*messages.Entry)
+	// Identity is the key by which a node knows this peer. Nil means a new one
+	// for each Conn, and for each node of a Client.
+	Identity crypto.PrivKey
+	// Proxy is a SOCKS5 proxy, as socks5://[user:password@]host:port. It makes
+	// every connection and looks up every name. Empty means none.
+	Proxy string
+	// TLS is for secure WebSocket; its RootCAs can hold a private authority.
+	// Nil trusts the system's authorities.
+	TLS *tls.Config
+	// Timeout bounds a dial and each request. Zero means 30 seconds.
+	Timeout time.Duration
+	// ShardCount is the number of shards over which autosharding spreads content
+	// topics. Zero infers it from the shards that the node serves.
+	ShardCount uint16
+	// Muxer is the stream multiplexer. Empty offers yamux, then mplex.
+	Muxer Muxer
+	// Filter is the generation of the filter protocol. Empty means the newest
+	// that the node speaks and that can express the subscription.
+	Filter Filter
+	// Store is the dialect of history queries. Empty means the newest that the
+	// node speaks.
+	Store Store
+	// MaxPages is the most pages of one query that are followed. Zero means a million.
+	MaxPages int
+	// Agent is the name given to a node that asks. Empty means "wakurouter", to
+	// which a wakurouter node sends all pushes on one stream, in order; or
+	// "light-peer" with OnePushPerStream.
+	Agent string
+	// OnePushPerStream closes each push stream after its first frame, as go-waku
+	// does. Pushes then arrive in no fixed order.
+	OnePushPerStream bool
+
+	// The rest applies to a Client, and not to a Conn.
+
+	// PingInterval is how often the node that pushes is checked. Zero means 20 seconds.
+	PingInterval time.Duration
+	// FillInterval is how often each node's history is searched for messages
+	// that were not pushed. Zero means 30 seconds, and a negative value never.
+	FillInterval time.Duration
+	// FillOverlap is how far each search reaches back before the previous one,
+	// for messages that were stored later than their timestamp. Zero means a minute.
+	FillOverlap time.Duration
+	// Remember is how many messages are remembered, so that none is delivered
+	// twice. Gaps are filled no further back than they reach. Zero means 100,000.
+	Remember int
+	// Logger hears of failovers and of gaps that could not be filled. Nil means none.
+	Logger *slog.Logger
+}
+
+// Muxer names a stream multiplexer.
+type Muxer string
+
+// The stream multiplexers.
+const (
+	Yamux Muxer = "yamux"
+	Mplex Muxer = "mplex"
+)
+
+// Filter names a generation of the filter protocol.
+type Filter string
+
+// The generations of the filter protocol.
+const (
+	// FilterV2 is filter-subscribe with filter-push.
+	FilterV2 Filter = "v2"
+	// FilterBeta1 is /vac/waku/filter/2.0.0-beta1.
+	FilterBeta1 Filter = "beta1"
+)
+
+const defaultTimeout = 30 * time.Second
+
+func (c Config) check() error {
+	switch {
+	case c.Muxer != "" && c.Muxer != Yamux && c.Muxer != Mplex:
+		return fmt.Errorf("muxer %q is unknown: use %s or %s", c.Muxer, Yamux, Mplex)
+	case c.Filter != "" && c.Filter != FilterV2 && c.Filter != FilterBeta1:
+		return fmt.Errorf("filter generation %q is unknown: use %s or %s", c.Filter, FilterV2, FilterBeta1)
+	case min(c.Timeout, c.PingInterval, c.FillOverlap) < 0 || min(c.MaxPages, c.Remember) < 0:
+		return errors.New("none of Timeout, PingInterval, FillOverlap, MaxPages and Remember may be negative")
+	}
+	return c.Store.check()
+}
+
+func (c Config) timeout() time.Duration { return cmp.Or(c.Timeout, defaultTimeout) }
+
+func (c Config) agent() string {
+	if c.OnePushPerStream {
+		return cmp.Or(c.Agent, "light-peer")
+	}
+	return cmp.Or(c.Agent, "wakurouter")
+}
+
+func (c Config) identity() (crypto.PrivKey, error) {
+	if c.Identity != nil {
+		return c.Identity, nil
+	}
+	key, _, err := crypto.GenerateEd25519Key(rand.Reader)
+	return key, err
+}

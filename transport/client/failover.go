@@ -1,0 +1,150 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+const (
+	// defaultPingInterval stays under nwaku's 30 filter requests a minute and
+	// well within every node's TTL.
+	defaultPingInterval = 20 * time.Second
+	pingTimeout         = 10 * time.Second
+)
+
+func (c *Client) startKeeping() {
+	c.running.Go(c.keepSubscribed)
+	if c.config.FillInterval >= 0 {
+		for _, n := range c.nodes {
+			c.running.Go(func() { c.keepFilling(n) })
+		}
+	}
+}
+
+// keepSubscribed watches the node that pushes, and replaces it when it fails.
+func (c *Client) keepSubscribed() {
+	var pauses backoff
+	for c.life.Err() == nil {
+		c.mu.Lock()
+		pusher := c.pusher
+		c.mu.Unlock()
+		if pusher.conn != nil {
+			began := time.Now()
+			if !c.giveUp(pusher, c.watch(pusher.conn)) {
+				continue
+			}
+			// A node that accepts and then drops us is not redialled in a tight loop.
+			if time.Since(began) > longestPause {
+				pauses = backoff{}
+			}
+		}
+		select {
+		case <-time.After(pauses.next(longestPause)):
+		case <-c.life.Done():
+			return
+		}
+		if err := c.resubscribe(); err != nil && c.life.Err() == nil {
+			c.log.Debug("no node would take the subscriptions", "error", err)
+		}
+	}
+}
+
+// watch returns why a connection no longer brings pushes, or nil when it is no
+// longer the one to watch.
+func (c *Client) watch(conn *Conn) error {
+	ticker := time.NewTicker(cmp.Or(c.config.PingInterval, defaultPingInterval))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-c.life.Done():
+			return nil
+		case <-c.moved:
+			return nil
+		case <-conn.Done():
+			return conn.Err()
+		case <-ticker.C:
+			if err := c.check(conn); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (c *Client) check(conn *Conn) error {
+	ctx, cancel := withTimeout(c.life, pingTimeout)
+	defer cancel()
+	err := conn.Ping(ctx)
+	switch {
+	case err == nil || hasCode(err, messages.Code_CODE_TOO_MANY_REQUESTS):
+		return nil
+	case hasCode(err, messages.Code_CODE_NOT_FOUND):
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if len(c.wanted) == 0 {
+			return nil
+		}
+	case c.life.Err() == nil:
+		conn.drop(err)
+	}
+	return err
+}
+
+// giveUp notes that the pusher has failed, unless it was replaced meanwhile.
+func (c *Client) giveUp(pusher link, cause error) bool {
+	c.mu.Lock()
+	failed := cause != nil && c.pusher == pusher
+	if failed {
+		c.pusher = link{node: pusher.node}
+		c.preferred = (slices.Index(c.nodes, pusher.node) + 1) % len(c.nodes)
+	}
+	c.mu.Unlock()
+	if failed {
+		c.log.Warn("lost the subscription", "node", pusher.node.address.hostPort(), "error", cause)
+	}
+	return failed
+}
+
+func (c *Client) resubscribe() error {
+	if err := c.changing.take(c.life); err != nil {
+		return err
+	}
+	defer c.changing.release()
+	c.mu.Lock()
+	done := c.pusher.conn != nil
+	c.mu.Unlock()
+	if done {
+		return nil
+	}
+	return c.atAnyNode(c.life, func(at link) error { return c.moveTo(c.life, at) })
+}
+
+// moveTo subscribes to all that is wanted over a link, and leaves the node that
+// pushed before. The caller holds c.changing.
+func (c *Client) moveTo(ctx context.Context, at link) error {
+	c.mu.Lock()
+	criteria := c.wanted.criteria(messages.MaxContentTopics)
+	c.mu.Unlock()
+	if err := at.conn.subscribeTo(ctx, criteria); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	previous := c.pusher.node
+	c.pusher = at
+	c.mu.Unlock()
+	c.moved.raise()
+	c.log.Info("subscribed", "node", at.node.address.hostPort())
+	if previous == nil {
+		return nil
+	}
+	if previous != at.node {
+		c.disconnect(previous)
+	}
+	for _, n := range c.nodes {
+		n.fillNow.raise()
+	}
+	return nil
+}

@@ -1,0 +1,146 @@
+package client
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+const (
+	defaultFillInterval = 30 * time.Second
+	defaultFillOverlap  = time.Minute
+	// secondLook follows the search after a failover, for the messages that had
+	// been pushed by then and not yet stored.
+	secondLook = 2 * time.Second
+	// maxQueryTopics is what nwaku and go-waku accept in one query.
+	maxQueryTopics = 10
+)
+
+// keepFilling searches one node's history for what was not pushed. Every node
+// is searched, since one that failed may return with the only copy.
+func (c *Client) keepFilling(n *node) {
+	interval := cmp.Or(c.config.FillInterval, defaultFillInterval)
+	var pauses backoff
+	var failing bool
+	for wait := interval; ; {
+		select {
+		case <-c.life.Done():
+			return
+		case <-n.fillNow:
+			wait = min(interval, secondLook)
+		case <-time.After(wait):
+			wait = interval
+		}
+		err := c.atNode(c.life, n, c.fill)
+		if err != nil && !failing && c.life.Err() == nil {
+			c.log.Warn("cannot search history for missed messages", "error", err)
+		}
+		if failing = err != nil; !failing {
+			pauses = backoff{}
+		} else if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, ErrEndlessHistory) && !errors.Is(err, ErrFalseHash) {
+			wait = pauses.next(interval)
+		}
+	}
+}
+
+// fill delivers what a node has stored since the last search, and is new.
+func (c *Client) fill(at link) error {
+	queries, from, forgotten := c.planFill(at.node)
+	if forgotten > 0 {
+		c.log.Warn("messages may be missing: the gap reaches back further than the client remembers",
+			"node", at.node.address.hostPort(), "from", time.Unix(0, from), "to", time.Unix(0, forgotten))
+	}
+	// In one order, or the first topics would move the horizon past the others.
+	var sources []iter.Seq2[*messages.Entry, error]
+	for _, query := range queries {
+		sources = append(sources, c.unseen(c.life, at.conn, query))
+	}
+	for entry, err := range merge(sources, true) {
+		if err != nil {
+			c.mu.Lock()
+			at.node.filledTo = min(at.node.filledTo, from)
+			c.mu.Unlock()
+			return err
+		}
+		c.deliver(entry, true)
+		from = max(from, min(entry.GetMessage().GetTimestamp(), time.Now().UnixNano()))
+	}
+	return nil
+}
+
+// planFill returns the queries that cover the time since a node's last search,
+// which began at from, and counts that time as searched. If they cannot reach
+// back so far, forgotten is where they start.
+func (c *Client) planFill(n *node) (queries []*messages.Query, from, forgotten int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now, horizon := time.Now().UnixNano(), c.seen.horizon.time
+	from, n.filledTo = n.filledTo, now
+	overlap := int64(cmp.Or(c.config.FillOverlap, defaultFillOverlap))
+	for _, one := range c.wanted.criteria(maxQueryTopics) {
+		since, _ := c.wanted.earliest(topicsOf([]criterion{one})...)
+		if start := max(since, from-overlap, horizon); start < now {
+			queries = append(queries, &messages.Query{
+				PubsubTopic: one.pubsubTopic, ContentTopics: one.contentTopics, Start: start, End: now, Forward: true,
+			})
+		}
+	}
+	if horizon > from {
+		forgotten = horizon
+	}
+	return queries, from, forgotten
+}
+
+// unseen walks a query. Where it can, it lists hashes and fetches only the
+// messages that were not delivered, which are usually none.
+func (c *Client) unseen(ctx context.Context, conn *Conn, query *messages.Query) iter.Seq2[*messages.Entry, error] {
+	return func(yield func(*messages.Entry, error) bool) {
+		if store := c.config.Store; store != "" && store != StoreV3 {
+			conn.History(ctx, query)(yield)
+			return
+		}
+		listing := copyOf(query)
+		listing.HashesOnly = true
+		for page, err := range conn.Pages(ctx, listing) {
+			if errors.Is(err, errors.ErrUnsupported) {
+				conn.History(ctx, query)(yield)
+				return
+			}
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if !c.fetchUnseen(ctx, conn, page.Entries, yield) {
+				return
+			}
+		}
+	}
+}
+
+func (c *Client) fetchUnseen(ctx context.Context, conn *Conn, listed []*messages.Entry, yield func(*messages.Entry, error) bool) bool {
+	var hashes [][]byte
+	c.mu.Lock()
+	for _, entry := range listed {
+		if !c.seen.has(messages.Hash(entry.Hash)) {
+			hashes = append(hashes, entry.Hash)
+		}
+	}
+	c.mu.Unlock()
+	for batch := range slices.Chunk(hashes, messages.MaxPageSize) {
+		for entry, err := range conn.History(ctx, &messages.Query{Hashes: batch, Forward: true}) {
+			if err == nil && !slices.ContainsFunc(batch, func(hash []byte) bool { return bytes.Equal(hash, entry.Hash) }) {
+				entry, err = nil, ErrFalseHash
+			}
+			if !yield(entry, err) || err != nil {
+				return false
+			}
+		}
+	}
+	return true
+}

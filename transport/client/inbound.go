@@ -1,0 +1,85 @@
+package client
+
+import (
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/network"
+	identifypb "github.com/libp2p/go-libp2p/p2p/protocol/identify/pb"
+	"github.com/multiformats/go-multistream"
+
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+const (
+	identifyID = "/ipfs/id/1.0.0"
+	pingID     = "/ipfs/ping/1.0.0"
+	pingSize   = 32
+
+	// maxInboundStreams bounds the streams served at once. The rest wait in the muxer.
+	maxInboundStreams = 256
+)
+
+// acceptStreams serves the streams that the node opens, until the connection ends.
+func (c *Conn) acceptStreams(key crypto.PubKey) {
+	protocols := multistream.NewMultistreamMuxer[string]()
+	for _, id := range []string{wire.FilterPushID, wire.LegacyFilterID, wire.MetadataID, identifyID, pingID} {
+		protocols.AddHandler(id, nil)
+	}
+	slots := make(chan struct{}, maxInboundStreams)
+	for {
+		stream, err := c.session.muxed.AcceptStream()
+		if err != nil {
+			c.drop(fmt.Errorf("the connection was lost: %w", err))
+			return
+		}
+		slots <- struct{}{}
+		c.running.Go(func() {
+			defer func() { <-slots }()
+			if err := c.serve(stream, protocols, key); err != nil {
+				_ = stream.Reset()
+			} else {
+				_ = stream.Close()
+			}
+		})
+	}
+}
+
+func (c *Conn) serve(stream network.MuxedStream, protocols *multistream.MultistreamMuxer[string], key crypto.PubKey) error {
+	_ = stream.SetDeadline(time.Now().Add(c.config.timeout()))
+	id, _, err := protocols.Negotiate(stream)
+	if err != nil {
+		return err
+	}
+	switch id {
+	case identifyID:
+		return c.answerIdentify(stream, protocols.Protocols(), key)
+	case wire.MetadataID:
+		return answerMetadata(stream)
+	}
+	_ = stream.SetDeadline(time.Time{}) // the rest may stay open and silent
+	switch id {
+	case wire.FilterPushID:
+		return c.readPushes(stream, wire.MaxMessageFrame, decodePush)
+	case wire.LegacyFilterID:
+		return c.readPushes(stream, wire.MaxPageFrame, decodeLegacyPush)
+	}
+	_, err = io.CopyBuffer(stream, stream, make([]byte, pingSize))
+	return err
+}
+
+// answerIdentify names no address, since one would give away a peer behind a proxy.
+func (c *Conn) answerIdentify(stream io.Writer, protocols []string, key crypto.PubKey) error {
+	encodedKey, err := crypto.MarshalPublicKey(key)
+	if err != nil {
+		return err
+	}
+	return wire.WriteMessage(stream, &identifypb.Identify{
+		ProtocolVersion: new("ipfs/0.1.0"),
+		AgentVersion:    new(c.config.agent()),
+		PublicKey:       encodedKey,
+		Protocols:       protocols,
+	})
+}

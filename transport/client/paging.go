@@ -1,0 +1,123 @@
+package client
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// ErrEndlessHistory means that a node's pages lead nowhere, so it was abandoned.
+var ErrEndlessHistory = errors.New("the node's pages never end")
+
+const (
+	defaultMaxPages = 1_000_000
+	// maxBarrenPages bounds a run of pages that bring nothing new.
+	maxBarrenPages = 10
+)
+
+// Pages walks every page of a query from its cursor on, and stops after an
+// error. It waits out 429s, for up to Timeout a page. A limit of zero asks for
+// the largest pages.
+func (c *Conn) Pages(ctx context.Context, query *messages.Query) iter.Seq2[*messages.Page, error] {
+	return func(yield func(*messages.Page, error) bool) {
+		query := copyOf(query)
+		query.Limit = cmp.Or(query.Limit, messages.MaxPageSize)
+		walk := walk{forward: query.Forward, maxPages: cmp.Or(c.config.MaxPages, defaultMaxPages)}
+		for {
+			var page *messages.Page
+			err := c.patiently(ctx, func() (err error) {
+				page, err = c.Page(ctx, query)
+				return err
+			})
+			if err == nil {
+				err = walk.step(query.Cursor, page)
+			}
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if query.Cursor = page.Next; !yield(page, nil) || query.Cursor == nil {
+				return
+			}
+		}
+	}
+}
+
+// History is Pages, one entry at a time: oldest first if the query walks
+// forward, and otherwise newest first.
+func (c *Conn) History(ctx context.Context, query *messages.Query) iter.Seq2[*messages.Entry, error] {
+	return func(yield func(*messages.Entry, error) bool) {
+		for page, err := range c.Pages(ctx, query) {
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if !query.GetForward() {
+				slices.Reverse(page.Entries)
+			}
+			for _, entry := range page.Entries {
+				if !yield(entry, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// walk notices, in constant memory, a node whose pages do not lead to an end.
+type walk struct {
+	forward  bool
+	maxPages int
+
+	pages, barren int
+	// A cycle comes back to these, which move up at each power of two.
+	markedCursor []byte
+	markedEntry  messages.Hash
+	lastEntry    messages.Hash
+}
+
+func (w *walk) step(asked *messages.Cursor, page *messages.Page) error {
+	if page.Next == nil {
+		return nil
+	}
+	w.pages++
+	w.barren++
+	if len(page.Entries) > 0 {
+		if last := w.lastOf(page); last != w.lastEntry && last != w.markedEntry {
+			w.barren, w.lastEntry = 0, last
+		} else if last != w.lastEntry {
+			return fmt.Errorf("%w: they go round in a circle", ErrEndlessHistory)
+		}
+	}
+	switch next := page.Next.GetHash(); {
+	case bytes.Equal(next, asked.GetHash()) || bytes.Equal(next, w.markedCursor):
+		return fmt.Errorf("%w: it repeats a cursor", ErrEndlessHistory)
+	case w.barren >= maxBarrenPages:
+		return fmt.Errorf("%w: %d in a row brought nothing new", ErrEndlessHistory, w.barren)
+	case w.pages >= w.maxPages:
+		return fmt.Errorf("%w: there are over %d", ErrEndlessHistory, w.maxPages)
+	case w.pages&(w.pages-1) == 0:
+		w.markedCursor, w.markedEntry = next, w.lastEntry
+	}
+	return nil
+}
+
+// lastOf identifies the entry at which a page stops.
+func (w *walk) lastOf(page *messages.Page) messages.Hash {
+	entry := page.Entries[0]
+	if w.forward {
+		entry = page.Entries[len(page.Entries)-1]
+	}
+	if len(entry.Hash) == messages.HashSize {
+		return messages.Hash(entry.Hash)
+	}
+	// Without its pubsub topic, only the cursor tells a message from its copies.
+	return sha256.Sum256(page.Next.GetHash())
+}

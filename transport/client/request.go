@@ -1,0 +1,129 @@
+package client
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multistream"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+// maxReplyFrame bounds every reply but a page of history.
+const maxReplyFrame = 64 << 10
+
+// withStream runs talk on a new stream, which is reset when the request times
+// out, ctx is done or the connection ends.
+func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func(network.MuxedStream) error) error {
+	if err := c.Err(); err != nil {
+		return err
+	}
+	if _, refused := c.unspoken.Load(protocolID); refused {
+		return unsupportedError(protocolID)
+	}
+	ctx, cancel := withTimeout(ctx, c.config.timeout())
+	defer cancel()
+	defer context.AfterFunc(c.life, cancel)()
+
+	stream, err := c.streams.open(ctx, protocolID)
+	if err == nil {
+		stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
+		err = talk(stream)
+		stop()
+		if err == nil {
+			_ = stream.Close()
+			return nil
+		}
+		_ = stream.Reset()
+	}
+	switch {
+	case c.Err() != nil:
+		return c.Err()
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}):
+		if c.session != nil { // a borrowed host may reconnect to an upgraded node
+			c.unspoken.Store(protocolID, true)
+		}
+		return unsupportedError(protocolID)
+	}
+	return err
+}
+
+// exchange sends one frame and returns the frame that answers it.
+func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []byte, limit int) (reply []byte, err error) {
+	err = c.withStream(ctx, protocolID, func(stream network.MuxedStream) error {
+		_, writeErr := stream.Write(wire.Frame(request))
+		// A node may refuse before it has read everything, and say why.
+		frame, readErr := wire.ReadFrame(stream, limit)
+		switch {
+		case readErr == nil:
+			reply = frame
+			return nil
+		case writeErr != nil:
+			return fmt.Errorf("sending on %s: %w", protocolID, writeErr)
+		case errors.Is(readErr, io.EOF):
+			return fmt.Errorf("the node closed %s without an answer", protocolID)
+		}
+		return badReply(protocolID, readErr)
+	})
+	return reply, err
+}
+
+func (c *Conn) call(ctx context.Context, protocolID protocol.ID, request, reply proto.Message) error {
+	body, err := proto.Marshal(request)
+	if err != nil {
+		return err
+	}
+	frame, err := c.exchange(ctx, protocolID, body, maxReplyFrame)
+	if err != nil {
+		return err
+	}
+	if err := wire.Decode(frame, reply); err != nil {
+		return badReply(protocolID, err)
+	}
+	return nil
+}
+
+// badReply keeps only the text of err. A Failure from the framing would read as
+// the node's refusal, and blame the request.
+func badReply(protocolID protocol.ID, err error) error {
+	return fmt.Errorf("reading the answer on %s: %s", protocolID, err.Error())
+}
+
+// statusError returns nil for a 2xx code, and otherwise the node's refusal.
+func statusError(code uint32, description string) error {
+	if code/100 == 2 {
+		return nil
+	}
+	return messages.Failf(messages.Code(code), "the node answered %d: %.300q", code, description)
+}
+
+func hasCode(err error, code messages.Code) bool {
+	failure, ok := errors.AsType[*messages.Failure](err)
+	return ok && failure.GetCode() == code
+}
+
+func newRequestID() *string { return new(rand.Text()) }
+
+type unsupportedError protocol.ID
+
+func (e unsupportedError) Error() string { return "the node does not speak " + string(e) }
+func (unsupportedError) Unwrap() error   { return errors.ErrUnsupported }
+
+type timeoutError time.Duration
+
+func (e timeoutError) Error() string { return fmt.Sprintf("no answer within %v", time.Duration(e)) }
+func (timeoutError) Unwrap() error   { return context.DeadlineExceeded }
+
+func withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, timeout, timeoutError(timeout))
+}

@@ -1,0 +1,62 @@
+// Package socks opens the connections of light clients, through a SOCKS5 proxy
+// if they name one.
+package socks
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"strings"
+
+	"golang.org/x/net/proxy"
+)
+
+// DialFunc is the signature of net.Dialer's DialContext.
+type DialFunc = func(ctx context.Context, network, address string) (net.Conn, error)
+
+const defaultPort = "1080"
+
+// Dialer returns a function that connects through the proxy at proxyURL and
+// hands it every name unresolved, or that connects directly if proxyURL is
+// empty. Its errors never hold the proxy's password.
+func Dialer(proxyURL string) (DialFunc, error) {
+	if proxyURL == "" {
+		return dialDirect, nil
+	}
+	u, err := url.Parse(strings.TrimSpace(proxyURL))
+	if err != nil || (u.Scheme != "socks5" && u.Scheme != "socks5h") || u.Hostname() == "" {
+		return nil, errors.New("the proxy must be given as socks5://[user:password@]host:port")
+	}
+	var auth *proxy.Auth
+	if u.User != nil {
+		password, _ := u.User.Password()
+		auth = &proxy.Auth{User: u.User.Username(), Password: password}
+	}
+	hostPort := net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultPort))
+	dialer, err := proxy.SOCKS5("tcp", hostPort, auth, &net.Dialer{})
+	if err != nil {
+		return nil, err
+	}
+	withContext, ok := dialer.(proxy.ContextDialer)
+	if !ok {
+		return nil, errors.New("the SOCKS5 dialer cannot be cancelled")
+	}
+	return func(ctx context.Context, _, address string) (net.Conn, error) {
+		conn, err := withContext.DialContext(ctx, "tcp", address)
+		if err != nil {
+			return nil, fmt.Errorf("proxy %s: %w", hostPort, cmp.Or(errors.Unwrap(err), err))
+		}
+		return conn, nil
+	}, nil
+}
+
+func dialDirect(ctx context.Context, network, address string) (net.Conn, error) {
+	// Asking DNS for an onion name would tell it where the client is going.
+	if host, _, _ := net.SplitHostPort(address); strings.HasSuffix(strings.ToLower(strings.TrimSuffix(host, ".")), ".onion") {
+		return nil, errors.New("an onion address needs a proxy")
+	}
+	return new(net.Dialer).DialContext(ctx, network, address)
+}
