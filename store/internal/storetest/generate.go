@@ -161,7 +161,7 @@ func (g *Generator) bound(scan *store.Scan, key, other store.Key) {
 			after.Hash[messages.HashSize-1] ^= 1
 		case 3:
 			if scan.Order != messages.Order_ORDER_TIME_HASH {
-				after.Digest[messages.HashSize-1] ^= 1
+				after.Digest[8] ^= 1
 			}
 		}
 		scan.After = &after

@@ -1,0 +1,63 @@
+package pebble
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+)
+
+// Load implements store.Shard.
+func (s *shard) Load(ctx context.Context, matches []store.Match) ([]*messages.Entry, error) {
+	ascending := make([]int, len(matches))
+	for i, match := range matches {
+		if len(match.Ref) < refSize+headFixedSize {
+			return nil, errors.New("a match did not come from a scan")
+		}
+		ascending[i] = i
+	}
+	slices.SortFunc(ascending, func(a, b int) int { return bytes.Compare(matches[a].Ref, matches[b].Ref) })
+
+	entries := make([]*messages.Entry, len(matches))
+	err := s.view(ctx, func(r *reader) (err error) {
+		r.enter(tableBodies)
+		for _, i := range ascending {
+			if entries[i], err = r.entry(matches[i]); err != nil {
+				return err
+			}
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return entries, nil
+}
+
+// entry returns nil for a match that has been trimmed.
+func (r *reader) entry(match store.Match) (*messages.Entry, error) {
+	at := ref(match.Ref)
+	h, err := decodeHead(at, match.Ref[refSize:])
+	if err != nil {
+		return nil, err
+	}
+	r.key = at.key(r.key, tableBodies)
+	body, err := r.get()
+	if body == nil {
+		return nil, err
+	}
+	message := new(messages.WakuMessage)
+	if err := proto.Unmarshal(body, message); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+	return &messages.Entry{PubsubTopic: h.pubsubTopic, Message: message, Hash: bytes.Clone(h.hash[:]), ReceivedAt: h.receivedAt}, nil
+}

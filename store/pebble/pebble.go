@@ -1,0 +1,179 @@
+// Package pebble is the embedded store backend: a folder that holds one Pebble
+// database for each shard. docs/storage.md describes the format.
+package pebble
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"runtime"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/dustin/go-humanize"
+
+	"github.com/wakurouter/wakurouter/store"
+)
+
+// The defaults and bounds of Options.
+const (
+	DefaultShards       = 4
+	MaxShards           = 64
+	DefaultMemoryBytes  = 128 << 20
+	DefaultMinFreeBytes = 256 << 20
+
+	minMemoryPerShard = 2 << 20
+	maxOpenTables     = 1024
+)
+
+// The states in which a shard refuses writes. Append and Usage wrap them.
+var (
+	// ErrDiskFull passes once there is space again.
+	ErrDiskFull = errors.New("the disk is full")
+	// ErrDiskFailing passes once the disk takes and syncs writes again.
+	ErrDiskFailing = errors.New("the disk is failing")
+	// ErrDamaged lasts until Close. Reads that meet the damage also wrap it.
+	ErrDamaged = errors.New("history is damaged")
+)
+
+var errClosed = errors.New("history is closed")
+
+// Options configure a Backend. The zero value is ready to use.
+type Options struct {
+	// Shards is fixed when the archive is created. Zero means whatever the
+	// archive has, or DefaultShards for a new one.
+	Shards int
+	// MemoryBytes bounds the cache and write buffers of all shards together. It
+	// is at least 2 MiB for each shard. Zero means DefaultMemoryBytes.
+	MemoryBytes int64
+	// MinFreeBytes is the free disk space below which writes are refused, so that
+	// retention still has room to work. Zero means DefaultMinFreeBytes, and a
+	// negative number means no reserve.
+	MinFreeBytes int64
+	// Logger is told of faults and recoveries. Nil means no logs.
+	Logger *slog.Logger
+	// FS holds the folder. Nil means the operating system's file system.
+	FS vfs.FS
+}
+
+// Backend is a store.Backend on the local disk.
+type Backend struct {
+	shards []*shard
+	lock   io.Closer
+	cache  *pebble.Cache
+	tables *pebble.FileCache
+
+	trimming sync.Mutex
+
+	stop     context.CancelFunc
+	upkeep   sync.WaitGroup
+	closing  sync.Once
+	closeErr error
+}
+
+// Open opens the archive in dir, a folder of its own, or creates it. The empty
+// dir means an archive in memory, which Close discards.
+func Open(dir string, options Options) (*Backend, error) {
+	options.MemoryBytes = cmp.Or(options.MemoryBytes, DefaultMemoryBytes)
+	options.MinFreeBytes = cmp.Or(options.MinFreeBytes, DefaultMinFreeBytes)
+	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
+	if dir == "" {
+		dir, options.FS = "memory", vfs.NewMem()
+	}
+	backend, err := open(dir, options)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the history in %s: %w", dir, err)
+	}
+	return backend, nil
+}
+
+func open(dir string, options Options) (*Backend, error) {
+	if options.FS == nil {
+		options.FS, dir = vfs.Default, realPath(dir)
+	}
+	folder := folder{fs: options.FS, dir: dir}
+	lock, err := folder.claim(options)
+	if err != nil {
+		return nil, err
+	}
+	options.Shards = folder.Shards
+
+	ctx, stop := context.WithCancel(context.Background())
+	b := &Backend{
+		lock:   lock,
+		stop:   stop,
+		cache:  pebble.NewCache(options.MemoryBytes),
+		tables: pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), maxOpenTables),
+	}
+	if err := b.openShards(folder, options); err != nil {
+		return nil, errors.Join(err, b.Close())
+	}
+	for _, s := range b.shards {
+		b.upkeep.Go(func() { s.watch(ctx) })
+		b.upkeep.Go(func() { s.reclaim(ctx) })
+	}
+	return b, nil
+}
+
+func (b *Backend) openShards(folder folder, options Options) error {
+	for i := range folder.Shards {
+		s := &shard{
+			dir:     folder.shardDir(i),
+			options: options,
+			cache:   b.cache,
+			tables:  b.tables,
+			log:     options.Logger.With("shard", i),
+			trimmed: make(chan struct{}, 1),
+		}
+		if err := s.open(); err != nil {
+			return err
+		}
+		b.shards = append(b.shards, s)
+		if err := s.engine.fuse.err(); err != nil && folder.unfinished {
+			return err
+		}
+	}
+	return folder.finish()
+}
+
+// check refuses options that cannot serve an archive of so many shards.
+func (o Options) check(shards int) error {
+	if shards < 1 || shards > MaxShards {
+		return fmt.Errorf("the shard count is %d, and must be from 1 to %d", shards, MaxShards)
+	}
+	if o.Shards != 0 && o.Shards != shards {
+		return fmt.Errorf("it has %d shards, not %d, and the count cannot change: leave it unset, or use a new directory", shards, o.Shards)
+	}
+	if least := int64(shards) * minMemoryPerShard; o.MemoryBytes < least {
+		return fmt.Errorf("%d shards need at least %s of memory, not %d bytes", shards, humanize.IBytes(uint64(least)), o.MemoryBytes)
+	}
+	return nil
+}
+
+// Shards implements store.Backend.
+func (b *Backend) Shards() []store.Shard {
+	shards := make([]store.Shard, len(b.shards))
+	for i, s := range b.shards {
+		shards[i] = s
+	}
+	return shards
+}
+
+// Close waits for calls in progress and releases the folder. Later calls fail.
+func (b *Backend) Close() error {
+	b.closing.Do(func() {
+		b.stop()
+		b.upkeep.Wait()
+		for _, s := range b.shards {
+			b.closeErr = errors.Join(b.closeErr, s.close())
+		}
+		b.tables.Unref()
+		b.cache.Unref()
+		b.closeErr = errors.Join(b.closeErr, b.lock.Close())
+	})
+	return b.closeErr
+}

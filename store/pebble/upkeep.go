@@ -1,0 +1,154 @@
+package pebble
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize"
+)
+
+const (
+	watchInterval = time.Second
+	// maxReopenDelay spaces out reopenings while the disk fails again each time.
+	maxReopenDelay = 30 * time.Second
+	probeFile      = ".probe"
+	probeSize      = 64 << 10
+
+	// maxBacklog is how many layers of fresh tables may wait for compaction.
+	// Every read looks into each.
+	maxBacklog = 16
+
+	// Trimmed entries are compacted away once they weigh minGarbage, and a
+	// garbageDivisor'th of those that are left.
+	minGarbage     = 64 << 10
+	garbageDivisor = 10
+)
+
+// health returns why the shard cannot take writes, if it cannot.
+func (s *shard) health(ctx context.Context) error {
+	return s.use(ctx, func(e *engine) error { return cmp.Or(e.fuse.err(), s.checkSpace()) })
+}
+
+// checkSpace passes a file system that cannot tell, and leaves it to the fuse.
+func (s *shard) checkSpace() error {
+	usage, err := s.options.FS.GetDiskUsage(s.dir)
+	if reserve := uint64(max(0, s.options.MinFreeBytes)); err == nil && usage.AvailBytes < reserve {
+		return fmt.Errorf("%w: %s is free, and history leaves %s unused", ErrDiskFull, humanize.IBytes(usage.AvailBytes), humanize.IBytes(reserve))
+	}
+	return nil
+}
+
+func (s *shard) measure(e *engine) {
+	metrics := e.Metrics()
+	s.diskBytes.Store(int64(metrics.DiskSpaceUsage()))
+	s.behind.Store(metrics.Levels[0].Sublevels > maxBacklog)
+}
+
+// keepPace holds a writer back while compactions are behind.
+func (s *shard) keepPace(ctx context.Context, e *engine) error {
+	for s.behind.Load() {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-e.fuse.intact.Done():
+			return e.fuse.err()
+		case <-time.After(10 * time.Millisecond):
+			s.measure(e)
+		}
+	}
+	return nil
+}
+
+// watch measures the shard, logs each change of its health, and reopens it once
+// a fault of the disk has passed.
+func (s *shard) watch(ctx context.Context) {
+	var last error
+	var reopenAt time.Time
+	delay := watchInterval
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(watchInterval):
+		}
+		fault := s.use(context.WithoutCancel(ctx), func(e *engine) error { s.measure(e); return e.fuse.err() })
+		health := cmp.Or(fault, s.checkSpace())
+		if health != nil && (last == nil || errors.Is(health, ErrDamaged) != errors.Is(last, ErrDamaged)) {
+			s.log.Error("history refuses writes", "error", health)
+		} else if health == nil && last != nil {
+			s.log.Info("history takes writes again")
+		}
+		last = health
+
+		switch {
+		case time.Now().Before(reopenAt):
+		case fault == nil:
+			delay = watchInterval
+		case !errors.Is(fault, ErrDamaged) && s.probe() == nil:
+			s.reopen()
+			reopenAt, delay = time.Now().Add(delay), min(2*delay, maxReopenDelay)
+		}
+	}
+}
+
+// probe tries the disk, so that reads are not interrupted for a hopeless reopening.
+func (s *shard) probe() error {
+	name := s.options.FS.PathJoin(s.dir, probeFile)
+	return errors.Join(writeFile(s.options.FS, name, make([]byte, probeSize)), s.options.FS.Remove(name))
+}
+
+// reopen recovers from the files, as after a crash.
+func (s *shard) reopen() {
+	s.inUse.Lock()
+	defer s.inUse.Unlock()
+	if s.engine != nil {
+		if err := s.engine.close(); err != nil {
+			s.log.Warn("closing history after a fault", "error", err)
+		}
+		s.engine = nil
+	}
+	s.absent = s.open()
+}
+
+// reclaim gives the disk of trimmed entries back. Pebble would get to it too,
+// but only under further writes, and with no bound.
+func (s *shard) reclaim(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.trimmed:
+		}
+		garbage := s.garbage.Load()
+		if garbage < max(minGarbage, s.totals.Load().weight/garbageDivisor) {
+			continue
+		}
+		err := s.use(ctx, func(e *engine) error { return e.compact(ctx, s.oldest.Load()) })
+		if err == nil {
+			s.garbage.Add(-garbage)
+		} else if ctx.Err() == nil {
+			s.log.Debug("reclaiming disk", "error", err)
+		}
+	}
+}
+
+// compact rewrites the bodies and heads up to a time, and all the indexes.
+func (e *engine) compact(ctx context.Context, until int64) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(e.fuse.intact, cancel)()
+	end := refOf(until, nil)
+	for _, span := range [][2][]byte{
+		{{tableBodies}, end.key(nil, tableBodies)},
+		{{tableHeads}, end.key(nil, tableHeads)},
+		{{tableHashes}, {tablesEnd}},
+	} {
+		if err := e.Compact(ctx, span[0], span[1], true); err != nil {
+			return err
+		}
+	}
+	return nil
+}
