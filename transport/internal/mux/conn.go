@@ -115,7 +115,7 @@ func (c *Conn) AcceptStream() (network.MuxedStream, error) {
 	}
 	s := c.backlog[0]
 	c.backlog[0], c.backlog = nil, c.backlog[1:]
-	if s.writeErr == nil {
+	if s.writeErr == nil && c.framing.windowed() {
 		c.signal(frame{id: s.id, flags: flagAccept})
 	}
 	return s, nil
@@ -146,7 +146,7 @@ func (c *Conn) fail(cause *network.ConnError) {
 	if c.err != nil {
 		return
 	}
-	if !cause.Remote && cause.ErrorCode != network.ConnNoError {
+	if !cause.Remote && cause.ErrorCode != network.ConnNoError && c.framing.windowed() {
 		c.queue(frame{flags: flagGoAway, value: uint32(cause.ErrorCode)})
 		c.flushSoon()
 	}

@@ -52,7 +52,8 @@ type framing interface {
 	appendHeader(dst []byte, f frame) []byte
 	// nthStream names the streams that we open, until the numbers run out.
 	nthStream(n uint64) (id streamID, ok bool)
-	// windowed reports whether the muxer has flow control and pings.
+	// windowed reports whether the muxer has flow control, and with it
+	// frames to accept a stream, to ping and to go away.
 	windowed() bool
 }
 

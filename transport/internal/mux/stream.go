@@ -1,9 +1,11 @@
 package mux
 
 import (
+	"cmp"
 	"io"
 	"math"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -137,8 +139,8 @@ func (s *Stream) write(p []byte) (int, error) {
 }
 
 // Send writes the first of the parcels, and as many more as need no waiting, on
-// the caller's goroutine. It returns how many. It waits for the peer no longer
-// than the write timeout at a time, and then returns ErrStalled.
+// the caller's goroutine. It returns how many. If the peer has no room for
+// 64 KiB within the write timeout, it returns ErrStalled.
 func (s *Stream) Send(parcels []Parcel) (int, error) {
 	c := s.conn
 	c.mu.Lock()
@@ -166,16 +168,11 @@ func (s *Stream) Send(parcels []Parcel) (int, error) {
 func (s *Stream) writePatiently(parts ...[]byte) error {
 	defer func() { s.writeDeadline = time.Time{} }()
 	for _, part := range parts {
-		for len(part) > 0 {
+		for chunk := range slices.Chunk(part, maxChunk) {
 			s.writeDeadline = time.Now().Add(s.conn.writeTimeout)
-			n, err := s.write(part)
-			if s.writeErr != nil {
-				return s.writeErr
+			if _, err := s.write(chunk); err != nil {
+				return cmp.Or(s.writeErr, ErrStalled)
 			}
-			if err != nil && n == 0 {
-				return ErrStalled
-			}
-			part = part[n:]
 		}
 	}
 	return nil

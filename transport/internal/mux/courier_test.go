@@ -1,0 +1,133 @@
+package mux
+
+import (
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+)
+
+const (
+	testProtocol = "/test/1"
+	testWindow   = 4
+)
+
+type courierFixture struct {
+	*puppet
+	courier *Courier
+	lost    int
+}
+
+// newCourierFixture returns a courier whose protocol the peer has accepted. The
+// peer has closed that first stream, or else left it open.
+func newCourierFixture(t *testing.T, build newMultiplexer, closes bool) *courierFixture {
+	f := &courierFixture{puppet: newPuppet(t, build(Config{KeepAlive: time.Hour})).listen()}
+	f.courier = f.conn.NewCourier(testProtocol, func() { f.lost++ })
+	go f.answer(closes)
+	f.wantSent(t, 1)
+	synctest.Wait()
+	return f
+}
+
+// answer accepts the streams that have come, a byte at a time.
+func (f *courierFixture) answer(closes bool) {
+	for _, opened := range f.take(flagOpen) {
+		for b := range slices.Chunk(Greeting(testProtocol), 1) {
+			f.send(frame{id: opened.id}, b)
+		}
+		if closes {
+			f.send(frame{id: opened.id, flags: flagClose}, nil)
+		}
+	}
+}
+
+func (f *courierFixture) offer() (int, error) {
+	return f.courier.Send(slices.Repeat([]Parcel{{Head: []byte("head"), Body: []byte("body")}}, 10), testWindow)
+}
+
+func (f *courierFixture) wantSent(t *testing.T, want int) {
+	t.Helper()
+	if sent, err := f.offer(); sent != want || err != nil {
+		t.Fatalf("sent %d, want %d: %v", sent, want, err)
+	}
+}
+
+func TestCourierSendsABatchInOneWrite(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		f := newCourierFixture(t, build, true)
+		for range 3 {
+			before := f.served.writes
+			f.wantSent(t, testWindow)
+			f.answer(true)
+			check(t, f.fate())
+			if writes := f.served.writes - before; writes != 1 || len(f.courier.posts) != 0 || f.lost != 0 {
+				t.Fatalf("%d writes, %d streams left, %d lost", writes, len(f.courier.posts), f.lost)
+			}
+		}
+	})
+}
+
+func TestCourierWaitsForASlowPeerAndThenGivesUp(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		f := newCourierFixture(t, build, true)
+		f.wantSent(t, testWindow)
+		f.answer(false)
+		began := time.Now()
+		_, err := f.offer()
+		wantError(t, err, ErrStalled)
+		if resets := f.take(flagReset); time.Since(began) != 20*time.Second || len(resets) != 0 {
+			t.Errorf("after %v, resets: %v", time.Since(began), resets)
+		}
+	})
+}
+
+func TestCourierReclaimsStreamsThatThePeerNeverCloses(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		f := newCourierFixture(t, build, false)
+		f.wantSent(t, testWindow-1)
+		for _, grace := range []time.Duration{firstGrace, laterGrace, laterGrace} {
+			f.answer(false)
+			synctest.Wait()
+			began := time.Now()
+			f.wantSent(t, testWindow)
+			if took := time.Since(began); took != grace {
+				t.Fatalf("waited %v, want %v", took, grace)
+			}
+		}
+		f.take(0)
+		// Streams that are not accepted yet would lose their parcel to a reset.
+		_, err := f.offer()
+		wantError(t, err, ErrStalled)
+		if resets := f.take(flagReset); len(resets) != 0 || f.lost != 0 {
+			t.Errorf("resets %v, %d lost", resets, f.lost)
+		}
+	})
+}
+
+func TestCourierReportsWhatThePeerTurnsDown(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		f := newCourierFixture(t, build, true)
+		f.wantSent(t, testWindow)
+		opened := f.take(flagOpen)
+		f.send(frame{id: opened[0].id}, Greeting(testProtocol))
+		f.send(frame{id: opened[0].id, flags: flagReset}, nil)
+		synctest.Wait()
+		f.wantSent(t, 1)
+
+		f.send(frame{id: opened[1].id}, []byte(multistreamHeader+"\x03na\n"))
+		synctest.Wait()
+		_, err := f.offer()
+		wantError(t, err, ErrRefused)
+		if f.lost != 2 {
+			t.Errorf("%d lost", f.lost)
+		}
+		if f.framing.windowed() {
+			f.send(frame{id: opened[2].id, flags: flagReset, value: uint32(network.StreamResourceLimitExceeded)}, nil)
+			synctest.Wait()
+			_, err = f.offer()
+			wantError(t, err, ErrStalled)
+		}
+	})
+}
