@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
-	"github.com/wakurouter/wakurouter/transport/internal/socks"
 )
 
 // farewellTimeout bounds the unsubscribing that Close does as a courtesy.
@@ -51,7 +50,7 @@ func New(nodes []string, config Config) (*Client, error) {
 	if err := config.check(); err != nil {
 		return nil, err
 	}
-	if _, err := socks.Dialer(config.Proxy); err != nil {
+	if _, err := ProxyDialer(config.Proxy); err != nil {
 		return nil, err
 	}
 	c := &Client{

@@ -23,13 +23,12 @@ import (
 	"golang.org/x/net/websocket"
 
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
-	"github.com/wakurouter/wakurouter/transport/internal/socks"
 )
 
 // connect builds a multiplexed, encrypted connection by hand. A libp2p host
 // would cost many times the memory, and would resolve names on its own.
 func connect(ctx context.Context, to address, key crypto.PrivKey, config Config) (*session, error) {
-	dial, err := socks.Dialer(config.Proxy)
+	dial, err := ProxyDialer(config.Proxy)
 	if err != nil {
 		return nil, err
 	}

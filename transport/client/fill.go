@@ -61,7 +61,7 @@ func (c *Client) fill(at link) error {
 	for _, query := range queries {
 		sources = append(sources, c.unseen(c.life, at.conn, query))
 	}
-	for entry, err := range merge(sources, true) {
+	for entry, err := range interleave(sources, true) {
 		if err != nil {
 			c.mu.Lock()
 			at.node.filledTo = min(at.node.filledTo, from)

@@ -1,7 +1,113 @@
+// Package light holds the commands that act as a light peer: subscribe, publish
+// and history.
 package light
 
-type Subscribe struct{}
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
 
-type Publish struct{}
+	"github.com/libp2p/go-libp2p/core/crypto"
 
-type History struct{}
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/transport/client"
+)
+
+// Connection holds the flags that say how to reach the nodes.
+type Connection struct {
+	Node           []string       `env:"WAKUROUTER_NODE" placeholder:"MULTIADDR" help:"A node's address, as serve prints it. Repeat it for more nodes. Default: the node of --data-dir."`
+	DataDir        textfile.Path  `env:"WAKUROUTER_DATA_DIR" default:"./wakurouter-data" placeholder:"DIR" help:"Where a local node keeps its data (default: ${default})."`
+	Proxy          proxyURL       `env:"WAKUROUTER_PROXY" placeholder:"URL" help:"Connect and look up names only through this proxy, such as Tor's socks5://127.0.0.1:9050."`
+	KeyFile        textfile.Path  `placeholder:"FILE" help:"Be known by the secp256k1 key in this file, as 64 hex digits. Default: a new identity for each run."`
+	CAFile         textfile.Path  `name:"ca-file" placeholder:"FILE" help:"For secure WebSocket, trust the authorities in this PEM file and no others."`
+	ShardCount     uint16         `placeholder:"N" help:"The number of shards in the cluster. Default: inferred from the node."`
+	RequestTimeout units.Duration `default:"15s" placeholder:"DURATION" help:"How long a node has to connect and to answer each request (default: ${default})."`
+}
+
+// proxyURL refuses to be empty, which an unset shell variable would make it, and
+// which would then connect directly.
+type proxyURL string
+
+func (p *proxyURL) UnmarshalText(text []byte) error {
+	if len(text) == 0 {
+		return errors.New("it is empty: name a proxy, or leave it out to connect directly")
+	}
+	*p = proxyURL(text)
+	return nil
+}
+
+// newClient completes the config from the flags.
+func (c *Connection) newClient(config client.Config) (*client.Client, error) {
+	nodes := c.Node
+	if len(nodes) == 0 {
+		local, err := LocalNode(string(c.DataDir))
+		if err != nil {
+			return nil, err
+		}
+		nodes = []string{local}
+	}
+	if slices.ContainsFunc(nodes, isEnode) {
+		return nil, errors.New("an enode:// address is a Waku v1 mailserver: only history can use it, and not together with a multiaddr")
+	}
+	key, err := c.key()
+	if err != nil {
+		return nil, err
+	}
+	if key != nil {
+		if config.Identity, err = crypto.UnmarshalSecp256k1PrivateKey(key); err != nil {
+			return nil, fmt.Errorf("--key-file: %w", err)
+		}
+	}
+	if config.TLS, err = c.tlsConfig(); err != nil {
+		return nil, fmt.Errorf("--ca-file: %w", err)
+	}
+	config.Proxy, config.ShardCount, config.Timeout = string(c.Proxy), c.ShardCount, c.RequestTimeout.Std()
+	return client.New(nodes, config)
+}
+
+func (c *Connection) key() ([]byte, error) {
+	text, err := textfile.Secret("--key", "", c.KeyFile)
+	if err != nil || text == "" {
+		return nil, err
+	}
+	key, err := decodeHex(text)
+	if err != nil || len(key) != 32 || slices.Max(key) == 0 {
+		return nil, fmt.Errorf("--key-file: %s does not hold a key of 64 hex digits", c.KeyFile)
+	}
+	return key, nil
+}
+
+func (c *Connection) tlsConfig() (*tls.Config, error) {
+	if c.CAFile == "" {
+		return nil, nil
+	}
+	text, err := textfile.Read(string(c.CAFile))
+	if err != nil {
+		return nil, err
+	}
+	authorities := x509.NewCertPool()
+	if !authorities.AppendCertsFromPEM([]byte(text)) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", c.CAFile)
+	}
+	return &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: authorities}, nil
+}
+
+func decodeHex(text string) ([]byte, error) {
+	return hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "0x"))
+}
+
+var errTimeUp = errors.New("--timeout ran out")
+
+// within bounds a whole command. Zero means no bound.
+func within(ctx context.Context, timeout units.Duration) (context.Context, context.CancelFunc) {
+	if timeout == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeoutCause(ctx, timeout.Std(), fmt.Errorf("%w after %v", errTimeUp, timeout))
+}

@@ -1,6 +1,4 @@
-// Package socks opens the connections of light clients, through a SOCKS5 proxy
-// if they name one.
-package socks
+package client
 
 import (
 	"cmp"
@@ -14,15 +12,12 @@ import (
 	"golang.org/x/net/proxy"
 )
 
-// DialFunc is the signature of net.Dialer's DialContext.
-type DialFunc = func(ctx context.Context, network, address string) (net.Conn, error)
+const defaultProxyPort = "1080"
 
-const defaultPort = "1080"
-
-// Dialer returns a function that connects through the proxy at proxyURL and
-// hands it every name unresolved, or that connects directly if proxyURL is
-// empty. Its errors never hold the proxy's password.
-func Dialer(proxyURL string) (DialFunc, error) {
+// ProxyDialer returns the function with which a client that has this
+// Config.Proxy opens its sockets, so that a program's other connections can go
+// the same way. Its errors never hold the proxy's password.
+func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address string) (net.Conn, error), error) {
 	if proxyURL == "" {
 		return dialDirect, nil
 	}
@@ -35,7 +30,7 @@ func Dialer(proxyURL string) (DialFunc, error) {
 		password, _ := u.User.Password()
 		auth = &proxy.Auth{User: u.User.Username(), Password: password}
 	}
-	hostPort := net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultPort))
+	hostPort := net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultProxyPort))
 	dialer, err := proxy.SOCKS5("tcp", hostPort, auth, &net.Dialer{})
 	if err != nil {
 		return nil, err
