@@ -92,7 +92,10 @@ type Subscribe struct {
 	// Drop the criteria that the subscription had.
 	Replace bool `protobuf:"varint,5,opt,name=replace,proto3" json:"replace,omitempty"`
 	// Under MailTopic: only envelopes that match this 64-byte bloom filter.
-	Bloom         []byte `protobuf:"bytes,6,opt,name=bloom,proto3" json:"bloom,omitempty"`
+	Bloom []byte `protobuf:"bytes,6,opt,name=bloom,proto3" json:"bloom,omitempty"`
+	// From an actor: the Id of the local PID that gets the deliveries. Empty
+	// means the request's sender.
+	Subscriber    string `protobuf:"bytes,7,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -169,6 +172,13 @@ func (x *Subscribe) GetBloom() []byte {
 	return nil
 }
 
+func (x *Subscribe) GetSubscriber() string {
+	if x != nil {
+		return x.Subscriber
+	}
+	return ""
+}
+
 // Unsubscribe removes criteria from the subscription with this dialect and id
 // or, if there is none with that id, from all of that dialect. The answer is
 // Accepted, or Failure if nothing was there to remove.
@@ -180,6 +190,8 @@ type Unsubscribe struct {
 	ContentTopics []string `protobuf:"bytes,2,rep,name=content_topics,json=contentTopics,proto3" json:"content_topics,omitempty"`
 	Id            string   `protobuf:"bytes,3,opt,name=id,proto3" json:"id,omitempty"`
 	Dialect       Dialect  `protobuf:"varint,4,opt,name=dialect,proto3,enum=wakurouter.v1.Dialect" json:"dialect,omitempty"`
+	// As in Subscribe.
+	Subscriber    string `protobuf:"bytes,5,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -240,6 +252,13 @@ func (x *Unsubscribe) GetDialect() Dialect {
 		return x.Dialect
 	}
 	return Dialect_DIALECT_LOCAL
+}
+
+func (x *Unsubscribe) GetSubscriber() string {
+	if x != nil {
+		return x.Subscriber
+	}
+	return ""
 }
 
 // Accepted says that a Subscribe or Unsubscribe is in force.
@@ -382,19 +401,25 @@ var File_wakurouter_v1_filter_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_filter_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/filter.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xc7\x01\n" +
+	"\x1awakurouter/v1/filter.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xe7\x01\n" +
 	"\tSubscribe\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x0e\n" +
 	"\x02id\x18\x03 \x01(\tR\x02id\x120\n" +
 	"\adialect\x18\x04 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\x12\x18\n" +
 	"\areplace\x18\x05 \x01(\bR\areplace\x12\x14\n" +
-	"\x05bloom\x18\x06 \x01(\fR\x05bloom\"\x99\x01\n" +
+	"\x05bloom\x18\x06 \x01(\fR\x05bloom\x12\x1e\n" +
+	"\n" +
+	"subscriber\x18\a \x01(\tR\n" +
+	"subscriber\"\xb9\x01\n" +
 	"\vUnsubscribe\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x0e\n" +
 	"\x02id\x18\x03 \x01(\tR\x02id\x120\n" +
-	"\adialect\x18\x04 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\"\n" +
+	"\adialect\x18\x04 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\x12\x1e\n" +
+	"\n" +
+	"subscriber\x18\x05 \x01(\tR\n" +
+	"subscriber\"\n" +
 	"\n" +
 	"\bAccepted\"_\n" +
 	"\bDelivery\x12'\n" +
