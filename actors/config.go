@@ -1,0 +1,109 @@
+package actors
+
+import (
+	"cmp"
+	"log/slog"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+)
+
+// Config is what a tree is built from. Parent, Logger and Encode are required.
+type Config struct {
+	// Parent spawns the root of the tree.
+	Parent actor.SpawnerContext
+	Logger *slog.Logger
+	// Metrics may be nil.
+	Metrics prometheus.Registerer
+	Cluster messages.Cluster
+	Limits  Limits
+	Hooks   Hooks
+	// Store is nil for a node that keeps no history.
+	Store     store.Backend
+	Retention store.Retention
+	// Encode returns the Body of a message's pushes in one dialect.
+	Encode func(messages.Dialect, *messages.Entry) []byte
+	// Relay queues a message for the gossip network without blocking, and returns
+	// how many peers share its topic. Nil means that there is no such network.
+	Relay func(*messages.Entry) (peers int, err error)
+}
+
+// Hooks let the embedding program refuse requests and watch the node. Any may
+// be nil. A hook refuses by returning an error, which the peer gets as
+// CODE_FORBIDDEN unless it is a *messages.Failure. Hooks run concurrently, and
+// must not change their arguments.
+type Hooks struct {
+	// Subscribe delays only the peer that asks.
+	Subscribe func(peer string, request *messages.Subscribe) error
+	// Query delays only the query.
+	Query func(query *messages.Query) error
+	// Publish sees every valid message, with its pubsub topic filled in. All other
+	// messages wait for it, so it must be quick. It cannot stop the gossip network
+	// from passing on a message that came from there.
+	Publish func(request *messages.Publish) error
+	// Event is called for one event at a time. If it falls 4,096 behind, further
+	// events are dropped and counted.
+	Event func(event *messages.Event)
+}
+
+// Limits bound what peers can make a node hold. Zero means the value in DefaultLimits.
+type Limits struct {
+	// FilterTTL is how long subscriptions, and the pushes for them, wait for an
+	// unreachable peer.
+	FilterTTL time.Duration
+	// Subscribers bounds the peers with a subscription, reachable or not.
+	Subscribers int
+	// PeerCriteria bounds one peer's pairs of pubsub and content topic.
+	PeerCriteria int
+	// Criteria bounds those of all peers together.
+	Criteria int
+	// PeerQueueBytes bounds the pushes that wait for one peer.
+	PeerQueueBytes int64
+	// QueueBytes bounds the memory of all waiting pushes, in which a message
+	// counts once however many peers wait for it.
+	QueueBytes int64
+	// PublishBytes bounds the messages taken in and not yet answered. At most half
+	// of it waits for the store, so that a slow disk does not stop pushes.
+	PublishBytes int64
+	// Queries bounds the history queries in progress.
+	Queries int
+}
+
+// DefaultLimits returns the limits that apply unless others are set.
+func DefaultLimits() Limits {
+	return Limits{
+		FilterTTL:      time.Minute,
+		Subscribers:    200_000,
+		PeerCriteria:   1000,
+		Criteria:       2_000_000,
+		PeerQueueBytes: 8 << 20,
+		QueueBytes:     256 << 20,
+		PublishBytes:   64 << 20,
+		Queries:        256,
+	}
+}
+
+func (l Limits) orDefaults() Limits {
+	d := DefaultLimits()
+	return Limits{
+		FilterTTL:      cmp.Or(l.FilterTTL, d.FilterTTL),
+		Subscribers:    cmp.Or(l.Subscribers, d.Subscribers),
+		PeerCriteria:   cmp.Or(l.PeerCriteria, d.PeerCriteria),
+		Criteria:       cmp.Or(l.Criteria, d.Criteria),
+		PeerQueueBytes: cmp.Or(l.PeerQueueBytes, d.PeerQueueBytes),
+		QueueBytes:     cmp.Or(l.QueueBytes, d.QueueBytes),
+		PublishBytes:   cmp.Or(l.PublishBytes, d.PublishBytes),
+		Queries:        cmp.Or(l.Queries, d.Queries),
+	}
+}
+
+const (
+	// requestTimeout is the longest that any request waits for its answer.
+	requestTimeout = 10 * time.Second
+	// storeTimeout is the longest that one write or query may take the store.
+	storeTimeout = 5 * time.Second
+)
