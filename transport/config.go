@@ -1,0 +1,90 @@
+package transport
+
+import (
+	"cmp"
+	"crypto/tls"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+)
+
+// Config is how a node meets the libp2p network. With no Listen, Peers or Host
+// it has no network at all.
+type Config struct {
+	// Listen are multiaddrs ending in /tcp/PORT, /ws or /wss. Port 0 picks a free one.
+	Listen []string
+	// Announce are the multiaddrs that peers are told, behind a proxy or NAT.
+	// None means those listened on.
+	Announce []string
+	// Peers are the multiaddrs of relay peers, with /p2p/ID. They are redialled for ever.
+	Peers []string
+	// TLS has the certificate for /wss addresses.
+	TLS *tls.Config
+	// Identity is the node's key. Nil means the one in the data directory or,
+	// without that, a new one.
+	Identity crypto.PrivKey
+
+	// Host is a host of the caller's to serve on, which the node does not close.
+	// Listen, Announce, TLS, Identity and the limits on connections are then the
+	// host's own affair, and pushes take ordinary streams, at several times the CPU.
+	Host host.Host
+
+	// MaxConnections bounds inbound connections, relay peers aside. Zero means
+	// DefaultMaxConnections. The limit on open files lowers it.
+	MaxConnections int
+	// MaxConnectionsPerAddress bounds those from one IPv4 address or IPv6 /56,
+	// loopback aside. Zero means DefaultMaxConnectionsPerAddress.
+	MaxConnectionsPerAddress int
+	// PushTimeout is how long a subscriber may take nothing before it is cut off.
+	// Zero means DefaultPushTimeout.
+	PushTimeout time.Duration
+	// Rates bound each peer's requests.
+	Rates Rates
+	// NoRateLimit lifts Rates and MaxConnectionsPerAddress, for load tests.
+	NoRateLimit bool
+}
+
+// The limits that apply unless others are set.
+const (
+	DefaultMaxConnections           = 50_000
+	DefaultMaxConnectionsPerAddress = 2000
+	DefaultPushTimeout              = 20 * time.Second
+)
+
+// Rates has a Rate for each family of protocols. A zero Rate means the one in DefaultRates.
+type Rates struct {
+	Filter, Lightpush, Store, Metadata, Relay Rate
+}
+
+// Rate allows Count requests at once, and as many again in each period of Per.
+type Rate struct {
+	Count int
+	Per   time.Duration
+}
+
+// DefaultRates returns the rates that apply unless others are set.
+func DefaultRates() Rates {
+	const period = 10 * time.Second
+	return Rates{
+		Filter:    Rate{1000, period},
+		Lightpush: Rate{5000, period},
+		Store:     Rate{1000, period},
+		Metadata:  Rate{100, period},
+		Relay:     Rate{200_000, period},
+	}
+}
+
+func (c Config) orDefaults() Config {
+	c.MaxConnectionsPerAddress = cmp.Or(c.MaxConnectionsPerAddress, DefaultMaxConnectionsPerAddress)
+	c.PushTimeout = cmp.Or(c.PushTimeout, DefaultPushTimeout)
+	d := DefaultRates()
+	c.Rates = Rates{
+		Filter:    cmp.Or(c.Rates.Filter, d.Filter),
+		Lightpush: cmp.Or(c.Rates.Lightpush, d.Lightpush),
+		Store:     cmp.Or(c.Rates.Store, d.Store),
+		Metadata:  cmp.Or(c.Rates.Metadata, d.Metadata),
+		Relay:     cmp.Or(c.Rates.Relay, d.Relay),
+	}
+	return c
+}

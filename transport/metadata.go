@@ -1,0 +1,57 @@
+package transport
+
+import (
+	"context"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+// answerMetadata tells a peer the node's cluster and shards. It is for the peer
+// to leave if they do not suit it.
+func (s *Server) answerMetadata(x *exchange) ([]byte, error) {
+	theirs := &wire.Metadata{}
+	if err := x.admit(theirs); err != nil {
+		return nil, err
+	}
+	x.conn.noteShards(theirs)
+	return proto.Marshal(s.metadata())
+}
+
+func (s *Server) metadata() *wire.Metadata {
+	shards := s.node.Cluster.Shards()
+	return &wire.Metadata{ClusterId: new(uint32(s.node.Cluster.ID)), Shards: shards, ShardsUnpacked: shards}
+}
+
+func (c *connection) noteShards(theirs *wire.Metadata) {
+	shards := theirs.GetShards()
+	if len(shards) == 0 {
+		shards = theirs.GetShardsUnpacked()
+	}
+	c.shards.Store(&shards)
+}
+
+// compareClusters warns of a relay peer that will share no shard's messages.
+// Old nodes have no metadata, so no answer is no fault.
+func (s *Server) compareClusters(c *connection) {
+	ctx, cancel := context.WithTimeout(network.WithNoDial(c.ctx, "metadata"), dialTimeout)
+	defer cancel()
+	stream, err := s.host.NewStream(ctx, c.RemotePeer(), wire.MetadataID)
+	if err != nil {
+		return
+	}
+	defer stream.Close()
+	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
+	theirs := &wire.Metadata{}
+	if wire.WriteMessage(stream, s.metadata()) != nil || stream.CloseWrite() != nil ||
+		wire.ReadMessage(stream, wire.MaxMetadataFrame, theirs) != nil {
+		return
+	}
+	c.noteShards(theirs)
+	if theirs.GetClusterId() != uint32(s.node.Cluster.ID) {
+		s.node.Logger.Warn("a relay peer is on another cluster",
+			"peer", c.RemotePeer().String(), "its_cluster", theirs.GetClusterId(), "our_cluster", s.node.Cluster.ID)
+	}
+}

@@ -1,0 +1,144 @@
+// Package transport turns bytes into messages and back. This package is the
+// libp2p side of a node: its host, and a handler for each Waku v2 protocol, which
+// passes requests to a Service. Programs embed a node through package
+// supervisor, and need only Config from here.
+package transport
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/push"
+	"github.com/wakurouter/wakurouter/transport/internal/relay"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+// Node is what a server needs of the node that it serves. Metrics may be nil.
+type Node struct {
+	Service Service
+	Cluster messages.Cluster
+	// HasStore offers the store protocols.
+	HasStore bool
+	Logger   *slog.Logger
+	Metrics  prometheus.Registerer
+}
+
+// Server speaks the Waku v2 protocols for a node.
+type Server struct {
+	config Config
+	node   Node
+	host   host.Host
+	relay  *relay.Relay
+	// relayPeers are the configured ones.
+	relayPeers []peer.AddrInfo
+	protocols  []protocol.ID
+	metrics    *metrics
+
+	connections *connections
+	inTransfer  limit.Bytes
+	// answering is read-locked from a request's arrival until its reply is sent.
+	answering sync.RWMutex
+
+	ctx   context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+}
+
+// Serve starts a server. It listens last, so that no peer meets half a node.
+func Serve(config Config, node Node) (*Server, error) {
+	if err := config.Rates.check(); err != nil {
+		return nil, err
+	}
+	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics)}
+	s.ctx, s.stop = context.WithCancel(context.Background())
+	if err := s.start(); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (s *Server) start() (err error) {
+	if s.relayPeers, err = parsePeers(s.config.Peers); err != nil {
+		return err
+	}
+	if s.host == nil {
+		if s.host, err = s.newHost(); err != nil {
+			return err
+		}
+	}
+	if s.connections, err = trackConnections(s); err != nil {
+		return err
+	}
+	s.handleProtocols()
+	if err := s.startRelay(); err != nil {
+		return err
+	}
+	if s.config.Host == nil {
+		if err := s.listen(); err != nil {
+			return err
+		}
+	}
+	for _, relayPeer := range s.relayPeers {
+		if relayPeer.ID != s.host.ID() { // a fleet's nodes often share one list
+			s.tasks.Go(func() { s.keepConnected(relayPeer) })
+		}
+	}
+	return nil
+}
+
+func (s *Server) handleProtocols() {
+	rates := s.config.Rates
+	filter, lightpush := s.limiter(rates.Filter), s.limiter(rates.Lightpush)
+	s.handle(wire.FilterSubscribeID, family{"filter", filter, wire.MaxRequestFrame}, s.answerFilter)
+	s.handle(wire.LegacyFilterID, family{"filter", filter, wire.MaxRequestFrame}, s.answerLegacyFilter)
+	s.handle(wire.LightpushID, family{"lightpush", lightpush, wire.MaxMessageFrame}, s.answerLightpush)
+	s.handle(wire.LegacyLightpushID, family{"lightpush", lightpush, wire.MaxMessageFrame}, s.answerLegacyLightpush)
+	s.handle(wire.MetadataID, family{"metadata", s.limiter(rates.Metadata), wire.MaxMetadataFrame}, s.answerMetadata)
+	if s.node.HasStore {
+		store := family{"store", s.limiter(rates.Store), wire.MaxRequestFrame}
+		for _, id := range wire.StoreIDs() {
+			s.handle(protocol.ID(id), store, s.answerStore)
+		}
+	}
+}
+
+// Forward queues a message for the relay peers, and returns how many share its topic.
+func (s *Server) Forward(entry *messages.Entry) (int, error) { return s.relay.Forward(entry) }
+
+// Peers lists the connected peers, sorted by id.
+func (s *Server) Peers() []*messages.Peer { return s.connections.peers() }
+
+// Close finishes the replies in progress, and leaves the network.
+func (s *Server) Close() error {
+	for _, id := range s.protocols {
+		s.host.RemoveStreamHandler(id)
+	}
+	s.awaitReplies()
+	if s.relay != nil {
+		s.relay.Close()
+	}
+	s.stop()
+	if s.connections != nil {
+		s.connections.close()
+	}
+	var err error
+	if s.host != nil && s.config.Host == nil {
+		err = s.host.Close()
+	}
+	s.tasks.Wait()
+	return err
+}
+
+// EncodePush returns the Body that all pushes of an entry in one dialect share.
+func EncodePush(dialect messages.Dialect, entry *messages.Entry) []byte {
+	return push.Encode(dialect, entry)
+}
