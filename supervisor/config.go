@@ -1,0 +1,106 @@
+package supervisor
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+	"github.com/wakurouter/wakurouter/store/pebble"
+	"github.com/wakurouter/wakurouter/transport"
+)
+
+// Config describes a node. The zero value is one with no network, and with its
+// history in memory. The node closes only what it made.
+type Config struct {
+	// DataDir holds the node's key and its history, and is created if need be. Empty
+	// means a new key, and history in memory.
+	DataDir string
+	// Cluster says which pubsub topics the node serves.
+	Cluster messages.Cluster
+	// Network says where the node listens and whom it relays with.
+	Network transport.Config
+	// Limits bound what peers can make the node hold.
+	Limits actors.Limits
+	// Hooks refuse requests and take events.
+	Hooks actors.Hooks
+
+	// NoStore turns history off.
+	NoStore bool
+	// Store is a backend of the caller's. Nil means the embedded one.
+	Store store.Backend
+	// Embedded tunes the embedded backend.
+	Embedded pebble.Options
+	// Retention bounds history. The zero value keeps everything on disk, and the
+	// newest 256 MiB in memory.
+	Retention store.Retention
+	// StorePeers are the multiaddrs, with /p2p/ID, of nodes from whose history
+	// this one fills the gaps in its own.
+	StorePeers []string
+
+	// Parent spawns the tree, and so supervises it: the Root of the caller's actor
+	// system, or the Context of an actor, which must then call Start from its
+	// Receive. Nil means an actor system of the node's own.
+	Parent actor.SpawnerContext
+	// Logger takes the node's logs. Nil means none.
+	Logger *slog.Logger
+	// Registerer takes the node's metrics until it shuts down. Nil means that only
+	// Node.Metrics has them.
+	Registerer prometheus.Registerer
+	// Name tells nodes that share a Logger or Registerer apart, as the label
+	// "node". Empty means no label.
+	Name string
+}
+
+const inMemoryRetentionBytes = 256 << 20
+
+func (c Config) hasNetwork() bool {
+	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil
+}
+
+func (c Config) check() error {
+	switch n := c.Network; {
+	case c.NoStore && c.Store != nil:
+		return errors.New("history is off, and yet a store is given")
+	case c.NoStore && len(c.StorePeers) > 0:
+		return errors.New("history is off, so there is nothing to fill from store peers")
+	case n.Host != nil && (len(n.Listen) > 0 || len(n.Announce) > 0 || n.TLS != nil || n.Identity != nil):
+		return errors.New("a host is given, so its addresses, certificate and identity are set on it and not here")
+	case c.Cluster.ShardCount > maxShards:
+		return fmt.Errorf("a cluster has at most %d shards, not %d", maxShards, c.Cluster.ShardCount)
+	}
+	for _, topic := range c.Cluster.PubsubTopics {
+		if topic == "" || topic == messages.MailTopic {
+			return fmt.Errorf("%q cannot be served as a pubsub topic", topic)
+		}
+		if err := (&messages.Subscribe{PubsubTopic: topic}).Validate(); err != nil {
+			return err
+		}
+	}
+	return c.checkSigns()
+}
+
+const maxShards = 1024
+
+func (c Config) checkSigns() error {
+	l, n, r := c.Limits, c.Network, c.Retention
+	for name, value := range map[string]int64{
+		"Limits.FilterTTL": int64(l.FilterTTL), "Limits.Subscribers": int64(l.Subscribers),
+		"Limits.PeerCriteria": int64(l.PeerCriteria), "Limits.Criteria": int64(l.Criteria),
+		"Limits.PeerQueueBytes": l.PeerQueueBytes, "Limits.QueueBytes": l.QueueBytes,
+		"Limits.PublishBytes": l.PublishBytes, "Limits.Queries": int64(l.Queries),
+		"Network.MaxConnections": int64(n.MaxConnections), "Network.PushTimeout": int64(n.PushTimeout),
+		"Network.MaxConnectionsPerAddress": int64(n.MaxConnectionsPerAddress),
+		"Retention.Age":                    int64(r.Age), "Retention.Messages": r.Messages, "Retention.Bytes": r.Bytes,
+	} {
+		if value < 0 {
+			return fmt.Errorf("%s is negative", name)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,134 @@
+// Package supervisor builds, runs and stops a Waku service node. It is the entry
+// point for programs that embed one:
+//
+//	node, err := supervisor.Start(ctx, supervisor.Config{DataDir: "data"})
+//	...
+//	defer node.Shutdown(ctx)
+//
+// A program publishes, subscribes and queries through the methods of Node. Its
+// own actors do the same by sending the messages of package messages to Node.PID.
+// A node keeps no global state, handles no signal and never ends the process.
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport"
+)
+
+// drainTimeout is the longest that a shutdown waits for slow subscribers.
+const drainTimeout = 5 * time.Second
+
+// Node is a running service node. Its methods may be called concurrently, and
+// those that take a request fail with a *messages.Failure.
+type Node struct {
+	config   Config
+	identity crypto.PrivKey
+	metrics  *prometheus.Registry
+	tree     *actors.Tree
+	server   atomic.Pointer[transport.Server]
+
+	subscriptions atomic.Uint64
+
+	closers  []func() error
+	stopping sync.Once
+	closeErr error
+	done     chan struct{}
+}
+
+// Publish returns once the message is queued for every subscriber and, unless
+// the outcome says otherwise, on disk. An empty pubsub topic means the shard that
+// the content topic belongs to. The message must not be changed afterwards.
+func (n *Node) Publish(ctx context.Context, pubsubTopic string, message *messages.WakuMessage) (*messages.Published, error) {
+	return transport.PublishAndWait(ctx, n.tree, &messages.Publish{PubsubTopic: pubsubTopic, Message: message})
+}
+
+// Query returns one page of history. For the next, set the query's Cursor to the page's Next.
+func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page, error) {
+	return n.tree.Query(ctx, query)
+}
+
+// PID is where actors of the same system send Publish, Query, Subscribe and
+// Unsubscribe, as requests. A subscriber gets a Delivery for each message, and is
+// unsubscribed when it stops. If it falls too far behind it gets Dismissed.
+func (n *Node) PID() *actor.PID { return n.tree.PID() }
+
+// Service is what further transports plug into, such as packages mail and httpapi.
+func (n *Node) Service() transport.Service { return n.tree }
+
+// Identity returns the node's key.
+func (n *Node) Identity() crypto.PrivKey { return n.identity }
+
+// Addrs returns the multiaddrs at which peers reach the node, with /p2p/ID.
+func (n *Node) Addrs() []string {
+	if server := n.server.Load(); server != nil {
+		return server.Addresses()
+	}
+	return nil
+}
+
+// Peers lists the connected libp2p peers and what each has used.
+func (n *Node) Peers() []*messages.Peer {
+	if server := n.server.Load(); server != nil {
+		return server.Peers()
+	}
+	return nil
+}
+
+// Subscribers lists who is subscribed to what.
+func (n *Node) Subscribers() []*messages.Subscriber { return n.tree.Subscribers() }
+
+// Status describes the tree, the peers that lag and the store.
+func (n *Node) Status() *messages.Status { return n.tree.Status() }
+
+// Metrics gathers this node's metrics alone.
+func (n *Node) Metrics() prometheus.Gatherer { return n.metrics }
+
+// Done is closed once the node has shut down, which it also does by itself after
+// a fault that it cannot recover from, or when its parent actor stops.
+func (n *Node) Done() <-chan struct{} { return n.done }
+
+// Err says why the node shut down by itself. Otherwise it is nil.
+func (n *Node) Err() error { return n.tree.Err() }
+
+// Shutdown refuses new requests, answers those in progress, gives subscribers up
+// to five seconds to take their pushes, and closes what the node made. If ctx
+// ends first it returns, and the rest goes on without the wait: see Done.
+func (n *Node) Shutdown(ctx context.Context) error {
+	go n.shutDown(ctx)
+	select {
+	case <-n.done:
+		return n.closeErr
+	case <-ctx.Done():
+		return fmt.Errorf("the node is still shutting down: %w", ctx.Err())
+	}
+}
+
+func (n *Node) shutDown(ctx context.Context) {
+	n.stopping.Do(func() {
+		ctx, cancel := context.WithTimeout(ctx, drainTimeout)
+		defer cancel()
+		n.tree.Drain(ctx)
+		n.closeErr = n.closeParts()
+		close(n.done)
+	})
+}
+
+func (n *Node) closeParts() (err error) {
+	for _, closePart := range slices.Backward(n.closers) {
+		err = errors.Join(err, closePart())
+	}
+	return err
+}
