@@ -51,50 +51,56 @@ func (c *Client) keepFilling(n *node) {
 
 // fill delivers what a node has stored since the last search, and is new.
 func (c *Client) fill(at link) error {
-	queries, from, forgotten := c.planFill(at.node)
-	if forgotten > 0 {
-		c.log.Warn("messages may be missing: the gap reaches back further than the client remembers",
-			"node", at.node.address.hostPort(), "from", time.Unix(0, from), "to", time.Unix(0, forgotten))
-	}
+	queries, reached := c.planFill(at.node)
 	// In one order, or the first topics would move the horizon past the others.
 	var sources []iter.Seq2[*messages.Entry, error]
 	for _, query := range queries {
 		sources = append(sources, c.unseen(c.life, at.conn, query))
 	}
+	warned := c.warnIfForgotten(at.node, reached)
 	for entry, err := range interleave(sources, true) {
 		if err != nil {
 			c.mu.Lock()
-			at.node.filledTo = min(at.node.filledTo, from)
+			at.node.filledTo = min(at.node.filledTo, reached)
 			c.mu.Unlock()
 			return err
 		}
+		reached = max(reached, min(entry.GetMessage().GetTimestamp(), time.Now().UnixNano()))
+		warned = warned || c.warnIfForgotten(at.node, reached)
 		c.deliver(entry, true)
-		from = max(from, min(entry.GetMessage().GetTimestamp(), time.Now().UnixNano()))
 	}
 	return nil
 }
 
 // planFill returns the queries that cover the time since a node's last search,
-// which began at from, and counts that time as searched. If they cannot reach
-// back so far, forgotten is where they start.
-func (c *Client) planFill(n *node) (queries []*messages.Query, from, forgotten int64) {
+// which began at from, and counts that time as searched.
+func (c *Client) planFill(n *node) (queries []*messages.Query, from int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	now, horizon := time.Now().UnixNano(), c.seen.horizon.time
+	now := time.Now().UnixNano()
 	from, n.filledTo = n.filledTo, now
 	overlap := int64(cmp.Or(c.config.FillOverlap, defaultFillOverlap))
 	for _, one := range c.wanted.criteria(maxQueryTopics) {
 		since, _ := c.wanted.earliest(topicsOf([]criterion{one})...)
-		if start := max(since, from-overlap, horizon); start < now {
+		if start := max(since, from-overlap, c.seen.horizon.time); start < now {
 			queries = append(queries, &messages.Query{
 				PubsubTopic: one.pubsubTopic, ContentTopics: one.contentTopics, Start: start, End: now, Forward: true,
 			})
 		}
 	}
-	if horizon > from {
-		forgotten = horizon
+	return queries, from
+}
+
+// warnIfForgotten reports a search that the horizon has overtaken.
+func (c *Client) warnIfForgotten(n *node, reached int64) bool {
+	c.mu.Lock()
+	horizon := c.seen.horizon.time
+	c.mu.Unlock()
+	if horizon > reached {
+		c.log.Warn("messages may be missing: the gap reaches back further than the client remembers",
+			"node", n.address.hostPort(), "from", time.Unix(0, reached), "to", time.Unix(0, horizon))
 	}
-	return queries, from, forgotten
+	return horizon > reached
 }
 
 // unseen walks a query. Where it can, it lists hashes and fetches only the

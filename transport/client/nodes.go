@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -63,7 +64,10 @@ func (c *Client) atNode(ctx context.Context, n *node, request func(link) error) 
 	if err = request(link{n, conn}); err == nil {
 		return nil
 	}
-	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+	c.mu.Lock()
+	pinged := c.pusher.conn == conn // a slow query is no reason to give up the pushes
+	c.mu.Unlock()
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil && !pinged {
 		conn.drop(err)
 	}
 	return fmt.Errorf("%s: %w", n.address.hostPort(), err)
@@ -132,7 +136,7 @@ func (c *Client) disconnect(n *node) {
 	n.conn, n.key = nil, nil
 	c.mu.Unlock()
 	if conn != nil {
-		conn.drop(errLeft)
+		conn.drop(cmp.Or(context.Cause(c.life), errLeft))
 	}
 }
 
