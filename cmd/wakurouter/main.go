@@ -3,9 +3,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -13,10 +15,13 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/backfill"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/light"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/loadtest"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
 )
 
 type commands struct {
+	Version kong.VersionFlag `help:"Print the version."`
+
 	Serve     serve.Command       `cmd:"" help:"Run a node."`
 	Config    serve.ConfigCommand `cmd:"" help:"Print the settings that serve would use."`
 	Subscribe light.Subscribe     `cmd:"" help:"Print the messages that a node pushes."`
@@ -26,16 +31,43 @@ type commands struct {
 	Loadtest  loadtest.Command    `cmd:"" help:"Measure a node under many light peers."`
 }
 
+// The exit statuses. A command's error may name its own, as a kong.ExitCoder.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	command := kong.Parse(&commands{},
+	parser := kong.Must(&commands{}, append(serve.ParserOptions(os.Environ()),
 		kong.Name("wakurouter"),
 		kong.Description("A Waku service node: pushes and history for light peers."),
-		kong.BindTo(ctx, (*context.Context)(nil)))
-	if err := command.Run(); err != nil {
-		fmt.Fprintln(os.Stderr, "wakurouter:", err)
-		os.Exit(1)
+		kong.Vars{"version": "wakurouter " + serve.Version()},
+		kong.HelpOptions{Compact: true, WrapUpperBound: 120},
+		kong.BindTo(ctx, (*context.Context)(nil)))...)
+	args := os.Args[1:]
+	if len(args) == 0 {
+		args = []string{"--help"}
+	} else if args[0] == "help" {
+		args = append(args[1:], "--help")
 	}
+	command, err := parser.Parse(args)
+	if err != nil {
+		fail(err, exitUsage)
+	}
+	if err := command.Run(); err != nil {
+		var coder kong.ExitCoder
+		if errors.As(err, &coder) {
+			fail(err, coder.ExitCode())
+		}
+		fail(err, exitFailure)
+	}
+}
+
+// fail prints one line, in which a peer's text cannot act on the terminal.
+func fail(err error, status int) {
+	fmt.Fprintln(os.Stderr, "wakurouter:", printable.Line(strings.ReplaceAll(err.Error(), "\n", "; ")))
+	os.Exit(status)
 }

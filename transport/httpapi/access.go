@@ -40,7 +40,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 			header.Add("WWW-Authenticate", `Basic realm="wakurouter", charset="UTF-8"`)
 			header.Add("WWW-Authenticate", `Bearer realm="wakurouter"`)
 			http.Error(w, "give the node's HTTP token, as a bearer token or as the password", http.StatusUnauthorized)
-		case !s.limiter.allow(clientAddress(r)):
+		case !s.limiter.Allow(clientAddress(r).String()):
 			// Strangers never get this far, so behind a proxy they cannot use up
 			// the operator's share.
 			retryLater(w, http.StatusTooManyRequests, "too many requests")

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/wakurouter/wakurouter/transport"
 )
 
 const (
@@ -97,7 +99,7 @@ func TestAShortTokenIsRefused(t *testing.T) {
 
 func TestEachClientHasARate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, _ := attached(t, Config{Token: token, RequestRate: 5})
+		s, _ := attached(t, Config{Token: token, Rate: transport.Rate{Count: 10, Per: 2 * time.Second}})
 		client := call{from: elsewhere, headers: headers{"Authorization": "Bearer " + token}}
 		for range 50 {
 			wantText(t, call{from: elsewhere}.to(s, "/version"), 401, "token")
@@ -115,7 +117,7 @@ func TestEachClientHasARate(t *testing.T) {
 		time.Sleep(time.Second)
 		wantText(t, client.to(s, "/version"), 200, "unknown")
 
-		unlimited, _ := attached(t, Config{RequestRate: -1})
+		unlimited, _ := attached(t, Config{Rate: transport.Rate{Count: 1, Per: time.Hour}, NoRateLimit: true})
 		for range 1000 {
 			wantText(t, call{}.to(unlimited, "/version"), 200, "unknown")
 		}

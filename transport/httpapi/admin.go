@@ -67,12 +67,8 @@ type filterCriterion struct {
 	ContentTopic string `json:"contentTopic"`
 }
 
-func adminSubscriptions(m *monitor, w http.ResponseWriter, r *http.Request) {
-	subscribers, err := m.node.Subscribers(r.Context())
-	if failure := messages.AsFailure(err); failure != nil {
-		http.Error(w, failure.GetReason(), statusOf(failure))
-		return
-	}
+func adminSubscriptions(m *monitor, w http.ResponseWriter, _ *http.Request) {
+	subscribers := m.node.Subscribers()
 	subscriptions := make([]filterSubscription, len(subscribers))
 	for i, subscriber := range subscribers {
 		subscriptions[i] = filterSubscription{PeerID: subscriber.GetPeer(), FilterCriteria: criteriaOf(subscriber)}

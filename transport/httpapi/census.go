@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"cmp"
-	"context"
 	"slices"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -30,7 +29,7 @@ type topicRow struct {
 	Subscribers  int    `json:"subscribers"`
 }
 
-func takeCensus(ctx context.Context, node Node) census {
+func takeCensus(node Node) census {
 	peers := slices.Clone(node.Peers())
 	slices.SortFunc(peers, func(a, b *messages.Peer) int {
 		return cmp.Or(cmp.Compare(b.GetRequests(), a.GetRequests()), cmp.Compare(b.GetPushes(), a.GetPushes()), cmp.Compare(a.GetId(), b.GetId()))
@@ -39,9 +38,7 @@ func takeCensus(ctx context.Context, node Node) census {
 	for _, peer := range peers[:min(len(peers), topRows)] {
 		result.BusiestPeers = append(result.BusiestPeers, peerRow{ID: peer.GetId(), Agent: peer.GetAgent(), usage: usageOf(peer)})
 	}
-	// A node that cannot list its subscribers says why in its status.
-	subscribers, _ := node.Subscribers(ctx)
-	result.Topics = topTopics(subscribers)
+	result.Topics = topTopics(node.Subscribers())
 	return result
 }
 

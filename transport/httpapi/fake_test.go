@@ -22,7 +22,6 @@ type fakeNode struct {
 	service     fakeService
 	registry    *prometheus.Registry
 	status      *messages.Status
-	statusErr   error
 	statusCalls int
 	peers       []*messages.Peer
 	subscribers []*messages.Subscriber
@@ -33,13 +32,13 @@ func (n *fakeNode) Service() transport.Service   { return &n.service }
 func (n *fakeNode) Peers() []*messages.Peer      { return n.peers }
 func (n *fakeNode) Metrics() prometheus.Gatherer { return n.registry }
 
-func (n *fakeNode) Status(context.Context) (*messages.Status, error) {
+func (n *fakeNode) Status() *messages.Status {
 	n.statusCalls++
-	return n.status, n.statusErr
+	return n.status
 }
 
-func (n *fakeNode) Subscribers(context.Context) ([]*messages.Subscriber, error) {
-	return n.subscribers, n.statusErr
+func (n *fakeNode) Subscribers() []*messages.Subscriber {
+	return n.subscribers
 }
 
 type fakeService struct {

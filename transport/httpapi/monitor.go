@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"context"
 	"sync"
 	"time"
 
@@ -9,7 +8,6 @@ import (
 )
 
 const (
-	statusTimeout  = 3 * time.Second
 	statusFreshFor = 250 * time.Millisecond
 	censusFreshFor = 2 * time.Second
 	// censusRest is how many times its own duration a census is kept, so that an
@@ -27,22 +25,12 @@ type monitor struct {
 	census  cached[census]
 }
 
-func newMonitor(ctx context.Context, node Node) *monitor {
+func newMonitor(node Node) *monitor {
 	m := &monitor{node: node, started: time.Now()}
-	m.status.load = func() (*messages.Status, time.Duration) {
-		ctx, cancel := context.WithTimeout(ctx, statusTimeout)
-		defer cancel()
-		status, err := node.Status(ctx)
-		if err != nil {
-			status = &messages.Status{Problem: err.Error()}
-		}
-		return status, statusFreshFor
-	}
+	m.status.load = func() (*messages.Status, time.Duration) { return node.Status(), statusFreshFor }
 	m.census.load = func() (census, time.Duration) {
-		ctx, cancel := context.WithTimeout(ctx, statusTimeout)
-		defer cancel()
 		began := time.Now()
-		result := takeCensus(ctx, node)
+		result := takeCensus(node)
 		return result, min(max(censusFreshFor, censusRest*time.Since(began)), censusMaxAge)
 	}
 	return m

@@ -30,7 +30,7 @@ func (s *Server) routes() http.Handler {
 		"GET /page/icon.svg":                 pageFile("icon.svg"),
 		"GET " + healthPath:                  http.HandlerFunc(s.health),
 		"GET /status":                        s.withNode(s.status),
-		"GET /metrics":                       s.withNode(metrics),
+		"GET /metrics":                       s.withNode(s.metrics),
 		"GET /info":                          s.withNode(info),
 		"GET /debug/v1/info":                 s.withNode(info),
 		"GET /version":                       http.HandlerFunc(s.serveVersion),
@@ -90,8 +90,12 @@ func pageFile(name string) http.Handler {
 	})
 }
 
-func metrics(m *monitor, w http.ResponseWriter, r *http.Request) {
-	promhttp.HandlerFor(m.node.Metrics(), promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}).ServeHTTP(w, r)
+func (s *Server) metrics(m *monitor, w http.ResponseWriter, r *http.Request) {
+	gatherer := s.config.Gatherer
+	if gatherer == nil {
+		gatherer = m.node.Metrics()
+	}
+	promhttp.HandlerFor(gatherer, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}).ServeHTTP(w, r)
 }
 
 func info(m *monitor, w http.ResponseWriter, _ *http.Request) {

@@ -3,6 +3,7 @@
 package httpapi
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 )
 
 // MinTokenLength is the length below which a token could be guessed.
@@ -41,8 +43,8 @@ const (
 type Node interface {
 	Addrs() []string
 	Service() transport.Service
-	Status(ctx context.Context) (*messages.Status, error)
-	Subscribers(ctx context.Context) ([]*messages.Subscriber, error)
+	Status() *messages.Status
+	Subscribers() []*messages.Subscriber
 	Peers() []*messages.Peer
 	Metrics() prometheus.Gatherer
 }
@@ -55,22 +57,28 @@ type Config struct {
 	Token string
 	// Version is the answer to /version. Empty means "unknown".
 	Version string
-	// RequestRate is how many requests a second one client address may make, in
-	// bursts of twice that. Zero means 100, and a negative rate means no limit.
-	RequestRate float64
+	// Rate bounds the requests from one client address. Zero means DefaultRate.
+	Rate transport.Rate
+	// NoRateLimit lifts Rate, for load tests.
+	NoRateLimit bool
 	// Debug serves /debug/pprof/. Nil means that there is no such route.
 	Debug http.Handler
 	// Logger gets faults of the server itself. Nil means no logs.
 	Logger *slog.Logger
 	// Registerer gets the count of requests. Nil means no metrics.
 	Registerer prometheus.Registerer
+	// Gatherer is what /metrics serves. Nil means the node's own metrics.
+	Gatherer prometheus.Gatherer
 }
+
+// DefaultRate returns the rate that applies unless another is set.
+func DefaultRate() transport.Rate { return transport.Rate{Count: 2000, Per: 10 * time.Second} }
 
 // Server serves HTTP for one node.
 type Server struct {
 	config   Config
 	http     *http.Server
-	limiter  *clientLimiter
+	limiter  *limit.Keyed
 	requests *prometheus.CounterVec
 	bulk     chan struct{}
 	// monitor is nil until Attach.
@@ -104,13 +112,18 @@ func newServer(config Config) (*Server, error) {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
 	s := &Server{
-		config:  config,
-		limiter: newClientLimiter(config.RequestRate),
-		bulk:    make(chan struct{}, maxBulkReplies),
+		config: config,
+		bulk:   make(chan struct{}, maxBulkReplies),
 		requests: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_http_requests_total",
 			Help: "HTTP requests, by route and status code.",
 		}, []string{"route", "code"}),
+	}
+	if rate := cmp.Or(config.Rate, DefaultRate()); !config.NoRateLimit {
+		if rate.Count <= 0 || rate.Per <= 0 {
+			return nil, errors.New("the HTTP rate needs a count and a period above zero")
+		}
+		s.limiter = limit.NewKeyed(float64(rate.Count)/rate.Per.Seconds(), rate.Count)
 	}
 	if config.Registerer != nil {
 		if err := config.Registerer.Register(s.requests); err != nil {
@@ -132,7 +145,7 @@ func newServer(config Config) (*Server, error) {
 
 // Attach gives the server its node, once the node is ready. Only the first call counts.
 func (s *Server) Attach(node Node) {
-	if m := newMonitor(s.stopping, node); s.monitor.CompareAndSwap(nil, m) {
+	if m := newMonitor(node); s.monitor.CompareAndSwap(nil, m) {
 		s.running.Go(func() { m.history.record(s.stopping, node.Metrics()) })
 	}
 }

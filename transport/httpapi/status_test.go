@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"math"
 	"strings"
@@ -41,10 +40,9 @@ func TestHealthFollowsTheNode(t *testing.T) {
 		time.Sleep(statusFreshFor)
 		wantJSON(t, call{}.to(s, "/health"), 200, fmt.Sprintf(report, "READY", "READY", ""))
 
-		node.statusErr = errors.New("the node is stopping")
+		node.status = &messages.Status{Problem: "the node is stopping"}
 		time.Sleep(statusFreshFor)
 		wantText(t, call{}.to(s, "/health"), 503, "the node is stopping")
-		wantText(t, call{}.to(s, "/admin/v1/filter/subscriptions"), 503, "the node is stopping")
 	})
 }
 

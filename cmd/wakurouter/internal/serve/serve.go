@@ -1,5 +1,187 @@
+// Package serve is the commands `serve` and `config`: an operator's settings,
+// and the process that runs a node by them.
 package serve
 
-type Command struct{}
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"slices"
+	"strings"
 
-type ConfigCommand struct{}
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/wakurouter/wakurouter/supervisor"
+	"github.com/wakurouter/wakurouter/transport/httpapi"
+	"github.com/wakurouter/wakurouter/transport/mail"
+)
+
+// Command is `wakurouter serve`.
+type Command struct {
+	Settings
+}
+
+// Run serves until ctx ends, and then drains. It fails if the node cannot start,
+// or stops by itself.
+func (c *Command) Run(ctx context.Context) error {
+	log := c.Node.startLogging(os.Stderr)
+	plan, err := c.plan(log)
+	if err != nil {
+		return err
+	}
+	p := &process{settings: &c.Settings, plan: plan, log: log, metrics: processMetrics()}
+	return p.run(ctx, os.Stdout)
+}
+
+// process is a node and the servers around it.
+type process struct {
+	settings *Settings
+	plan     plan
+	log      *slog.Logger
+	metrics  *prometheus.Registry
+
+	node    *supervisor.Node
+	mail    *mail.Server
+	http    *httpapi.Server
+	httpURL string
+	// stops undo the start, last first.
+	stops []func(context.Context) error
+}
+
+func (p *process) run(ctx context.Context, stdout io.Writer) error {
+	err := p.start(ctx, stdout)
+	if err == nil {
+		select {
+		case <-ctx.Done():
+			p.log.Info("stopping: signal again to stop at once")
+		case <-p.node.Done():
+			err = fmt.Errorf("the node could not recover: %w", p.node.Err())
+		}
+		notifySystemd("STOPPING=1", p.log)
+	} else if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+		err = nil // asked to stop while starting
+	}
+	return errors.Join(err, p.stop(ctx))
+}
+
+func (p *process) start(ctx context.Context, stdout io.Writer) error {
+	for _, step := range []func() error{
+		p.startHTTP,
+		func() error { return p.openPostgres(ctx) },
+		func() error { return p.startNode(ctx) },
+		p.startMail,
+		func() error { return p.declareReady(stdout) },
+	} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *process) onStop(stop func(context.Context) error) { p.stops = append(p.stops, stop) }
+
+func (p *process) stop(ctx context.Context) error {
+	timeout := p.settings.Node.ShutdownTimeout
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout.value.Std())
+	defer cancel()
+	stopped := make(chan error, 1)
+	go func() {
+		var err error
+		for _, stop := range slices.Backward(p.stops) {
+			err = errors.Join(err, stop(ctx))
+		}
+		stopped <- err
+	}()
+	select {
+	case err := <-stopped:
+		return err
+	case <-ctx.Done():
+		return fmt.Errorf("gave up on a clean stop after shutdown-timeout (%s): every acknowledged message is on disk", timeout)
+	}
+}
+
+func (p *process) openPostgres(context.Context) error {
+	if choice := p.settings.Store.Store; choice == embedded || choice == off {
+		return nil
+	}
+	return errors.New("this build has no PostgreSQL store")
+}
+
+func (p *process) startNode(ctx context.Context) (err error) {
+	p.plan.node.Registerer = p.metrics
+	if p.node, err = supervisor.Start(ctx, p.plan.node); err == nil {
+		p.onStop(p.node.Shutdown)
+	}
+	return err
+}
+
+func (p *process) startMail() (err error) {
+	config := p.plan.mail
+	if config.Address == "" {
+		return nil
+	}
+	if config.PrivateKey, err = p.node.Identity().Raw(); err != nil {
+		return err
+	}
+	config.Logger, config.Registerer = p.log, p.metrics
+	if p.mail, err = mail.Listen(config, p.node.Service()); err == nil {
+		p.onStop(func(context.Context) error { return p.mail.Close() })
+	}
+	return err
+}
+
+// declareReady prints last and in one write, so that whoever reads a line finds
+// everything else in place.
+func (p *process) declareReady(stdout io.Writer) error {
+	addresses := p.node.Addrs()
+	if p.mail != nil {
+		addresses = append(addresses, p.mail.URL())
+	}
+	if p.http != nil {
+		p.http.Attach(withMailPeers{p.node, p.mail})
+		addresses = append(addresses, p.httpURL)
+	}
+	lines := strings.Join(addresses, "\n") + "\n"
+	if err := saveAddresses(p.settings.Node.DataDir, lines); err != nil {
+		return err
+	}
+	// This runs while the node holds the directory, so it never takes a successor's file.
+	p.onStop(func(context.Context) error { return removeAddresses(p.settings.Node.DataDir) })
+	p.logSettings()
+	notifySystemd("READY=1", p.log)
+	_, err := io.WriteString(stdout, lines)
+	return err
+}
+
+func (p *process) logSettings() {
+	s := p.settings
+	for _, warning := range s.warnings {
+		p.log.Warn(warning)
+	}
+	if s.Limits.RateLimit.off() {
+		p.log.Warn("rate limits are off, which suits only a load test")
+	}
+	if store, _ := s.Store.Store.public(); store == off {
+		p.log.Info("keeping no history", "store", store)
+	} else {
+		p.log.Info("keeping history until a retention bound is passed", "store", store, "retention-age", s.Store.RetentionAge.String(),
+			"retention-size", s.Store.RetentionSize.String(), "retention-messages", s.Store.RetentionMessages.String())
+	}
+	p.log.Info("ready", "version", Version(), "data-dir", s.Node.DataDir,
+		"cluster-id", s.Node.ClusterID, "pubsub-topics", len(p.plan.node.Cluster.Topics()))
+}
+
+func processMetrics() *prometheus.Registry {
+	build := prometheus.NewGauge(prometheus.GaugeOpts{
+		Name: "wakurouter_build_info", Help: "Always 1, with the version as a label.", ConstLabels: prometheus.Labels{"version": Version()},
+	})
+	build.Set(1)
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(build, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return registry
+}

@@ -1,0 +1,93 @@
+package serve
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+)
+
+// address is a multiaddr.
+type address string
+
+func (a *address) UnmarshalText(raw []byte) error {
+	text := strings.TrimSpace(string(raw))
+	parsed, err := ma.NewMultiaddr(text)
+	if err != nil || strings.ContainsAny(text, `\,`) {
+		return fmt.Errorf("%.200q is not a multiaddr such as /ip4/127.0.0.1/tcp/60000 or /dns4/node.example/tcp/443/wss", text)
+	}
+	*a = address(parsed.String())
+	return nil
+}
+
+// peerAddress is a multiaddr that ends in a peer's id.
+type peerAddress address
+
+func (p *peerAddress) UnmarshalText(text []byte) error {
+	if err := (*address)(p).UnmarshalText(text); err != nil {
+		return err
+	}
+	if info, err := peer.AddrInfoFromString(string(*p)); err != nil || len(info.Addrs) == 0 {
+		return fmt.Errorf("%.200q needs an address and then /p2p/ID, as its node prints at start", *p)
+	}
+	return nil
+}
+
+func texts[Text ~string](values []Text) []string {
+	var all []string
+	for _, value := range values {
+		all = append(all, string(value))
+	}
+	return all
+}
+
+// hostPort is a TCP address to listen on, or off, which is empty.
+type hostPort string
+
+func (h *hostPort) UnmarshalText(raw []byte) error {
+	text := strings.TrimSpace(string(raw))
+	if *h = ""; isOff(text) {
+		return nil
+	}
+	address := strings.TrimSuffix(strings.TrimPrefix(text, "http://"), "/")
+	if !strings.Contains(address, ":") {
+		address = "127.0.0.1:" + address // a bare port
+	}
+	_, port, err := net.SplitHostPort(address)
+	if _, badPort := strconv.ParseUint(port, 10, 16); err != nil || badPort != nil || strings.Contains(address, "/") || len(strings.Fields("."+address)) > 1 {
+		return fmt.Errorf("%.80q is not HOST:PORT or off", text)
+	}
+	*h = hostPort(address)
+	return nil
+}
+
+func (h hostPort) String() string { return cmp.Or(string(h), off) }
+
+// addressesFile holds, in the data directory, the lines that a running node
+// printed. Client commands find the node by it.
+const addressesFile = "addresses"
+
+// saveAddresses never shows a reader half of the file.
+func saveAddresses(dataDir textfile.Path, lines string) error {
+	name := filepath.Join(string(dataDir), addressesFile)
+	if err := os.WriteFile(name+".new", []byte(lines), 0o644); err != nil {
+		return fmt.Errorf("cannot write to the data directory: %w", err)
+	}
+	return os.Rename(name+".new", name)
+}
+
+func removeAddresses(dataDir textfile.Path) error {
+	if err := os.Remove(filepath.Join(string(dataDir), addressesFile)); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,62 @@
+package serve
+
+import (
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store/pebble"
+	"github.com/wakurouter/wakurouter/transport"
+)
+
+// ParserOptions returns what a parser needs to read Settings. env is the
+// environment, as os.Environ returns it.
+func ParserOptions(env []string) []kong.Option {
+	return []kong.Option{kong.Bind(environ(env)), libraryDefaults(), kong.ValueFormatter(helpWithDefault)}
+}
+
+func libraryDefaults() kong.Vars {
+	limits := actors.DefaultLimits()
+	count := func(n int) string { return units.Count(n).String() }
+	return kong.Vars{
+		"cluster_shards":              count(messages.DefaultShardCount),
+		"store_shards":                count(pebble.DefaultShards),
+		"store_memory":                units.Size(pebble.DefaultMemoryBytes).String(),
+		"store_min_free":              units.Size(pebble.DefaultMinFreeBytes).String(),
+		"filter_ttl":                  units.Duration(limits.FilterTTL).String(),
+		"push_timeout":                units.Duration(transport.DefaultPushTimeout).String(),
+		"max_connections":             count(transport.DefaultMaxConnections),
+		"max_connections_per_address": count(transport.DefaultMaxConnectionsPerAddress),
+		"max_subscribers":             count(limits.Subscribers),
+		"max_criteria":                count(limits.Criteria),
+		"max_peer_criteria":           count(limits.PeerCriteria),
+		"max_queue_size":              units.Size(limits.QueueBytes).String(),
+		"max_peer_queue_size":         units.Size(limits.PeerQueueBytes).String(),
+		"max_publish_queue_size":      units.Size(limits.PublishBytes).String(),
+		"max_queries":                 count(limits.Queries),
+	}
+}
+
+// helpWithDefault adds the default, which a placeholder would otherwise hide.
+func helpWithDefault(value *kong.Value) string {
+	help := kong.DefaultHelpValueFormatter(value)
+	if value.Flag == nil || value.Flag.PlaceHolder == "" || value.Default == "" || strings.Contains(value.OrigHelp, "${default}") {
+		return help
+	}
+	return help + " Default: " + strings.ReplaceAll(value.Default, ",", ", ")
+}
+
+// Help is kong's hook for the text above the flags.
+func (*Settings) Help() string {
+	return "Each flag is also a variable (--data-dir is WAKUROUTER_DATA_DIR) and a key of the --config file (data-dir = \"...\"). " +
+		"A flag outranks a variable, and a variable outranks the file."
+}
+
+// SettingsError is a fault in the settings, which starting again would not mend.
+type SettingsError struct{ error }
+
+// ExitCode is that of a wrong flag.
+func (SettingsError) ExitCode() int { return 2 }

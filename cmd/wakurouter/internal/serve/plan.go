@@ -1,0 +1,151 @@
+package serve
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/tls"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+	"github.com/wakurouter/wakurouter/store/pebble"
+	"github.com/wakurouter/wakurouter/supervisor"
+	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/httpapi"
+	"github.com/wakurouter/wakurouter/transport/mail"
+)
+
+// plan is the settings in the terms of the libraries. Making one reads the files
+// that the settings name and changes nothing, so `config` makes one as a check.
+type plan struct {
+	node supervisor.Config
+	http httpapi.Config
+	mail mail.Config
+}
+
+func (s *Settings) plan(log *slog.Logger) (plan, error) {
+	node, nodeErr := s.nodeConfig(log)
+	http, httpErr := s.httpConfig()
+	mail, mailErr := s.mailConfig()
+	if err := cmp.Or(s.conflict(), nodeErr, httpErr, mailErr); err != nil {
+		return plan{}, SettingsError{err}
+	}
+	return plan{node, http, mail}, nil
+}
+
+// conflict finds the settings that are each valid, but not together.
+func (s *Settings) conflict() error {
+	node, network := s.Node, s.Network
+	secure := slices.ContainsFunc(network.Listen, func(a address) bool {
+		return strings.Contains(string(a), "/wss") || strings.Contains(string(a), "/tls/")
+	})
+	switch {
+	case node.DataDir == "":
+		return errors.New("data-dir is empty")
+	case len(network.Listen) == 0:
+		return errors.New("listen is empty, so no peer could connect")
+	case node.ClusterShards == 0:
+		return errors.New("cluster-shards must be above zero")
+	case len(node.Shard) > 0 && slices.Max(node.Shard) >= node.ClusterShards:
+		return fmt.Errorf("shard %d is not one of the cluster's %d, which count from 0: raise cluster-shards", slices.Max(node.Shard), node.ClusterShards)
+	case (network.TLSCert == "") != (network.TLSKey == ""):
+		return errors.New("tls-cert and tls-key go together: set both")
+	case secure && network.TLSCert == "":
+		return errors.New("a /wss listen address needs tls-cert and tls-key (behind a proxy that has the certificate, listen on /ws and announce /wss)")
+	case s.HTTP.TLS && network.TLSCert == "":
+		return errors.New("http-tls needs tls-cert and tls-key")
+	case network.TLSCert != "" && !secure && !s.HTTP.TLS:
+		return errors.New("nothing uses tls-cert: add a listen address such as /ip4/0.0.0.0/tcp/443/wss, or http-tls")
+	case s.Store.Store == off && len(s.Store.StorePeer) > 0:
+		return errors.New("store-peer fills this node's history, but store is off")
+	}
+	return nil
+}
+
+func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
+	l, history := s.Limits, s.Store
+	identity, keyErr := parseNodeKey(s.Node.NodeKey)
+	var certificate *tls.Config
+	var certificateErr error
+	if s.Network.TLSCert != "" {
+		certificate, certificateErr = loadCertificate(s.Network.TLSCert, s.Network.TLSKey, log)
+	}
+	return supervisor.Config{
+		DataDir: string(s.Node.DataDir),
+		Cluster: s.Node.cluster(),
+		Network: transport.Config{
+			Listen:                   texts(s.Network.Listen),
+			Announce:                 texts(s.Network.Announce),
+			Peers:                    texts(s.Network.Peer),
+			TLS:                      certificate,
+			Identity:                 identity,
+			MaxConnections:           int(l.MaxConnections.value),
+			MaxConnectionsPerAddress: int(l.MaxConnectionsPerAddress.value),
+			PushTimeout:              l.PushTimeout.value.Std(),
+			NoRateLimit:              l.RateLimit.off(),
+			Rates: transport.Rates{
+				Filter: l.RateLimit.of("filter"), Lightpush: l.RateLimit.of("lightpush"), Store: l.RateLimit.of("store"),
+				Metadata: l.RateLimit.of("metadata"), Relay: l.RateLimit.of("relay"),
+			},
+		},
+		Limits: actors.Limits{
+			FilterTTL:      l.FilterTTL.value.Std(),
+			Subscribers:    int(l.MaxSubscribers.value),
+			PeerCriteria:   int(l.MaxPeerCriteria.value),
+			Criteria:       int(l.MaxCriteria.value),
+			PeerQueueBytes: int64(l.MaxPeerQueueSize.value),
+			QueueBytes:     int64(l.MaxQueueSize.value),
+			PublishBytes:   int64(l.MaxPublishQueueSize.value),
+			Queries:        int(l.MaxQueries.value),
+		},
+		NoStore: history.Store == off,
+		Embedded: pebble.Options{
+			Shards:       int(history.StoreShards),
+			MemoryBytes:  int64(history.StoreMemory.value),
+			MinFreeBytes: cmp.Or(int64(history.StoreMinFree.value), -1),
+		},
+		Retention: store.Retention{
+			Age:      history.RetentionAge.value.Std(),
+			Messages: int64(history.RetentionMessages.value),
+			Bytes:    int64(history.RetentionSize.value),
+		},
+		StorePeers: texts(history.StorePeer),
+		Logger:     log,
+	}, cmp.Or(keyErr, certificateErr)
+}
+
+func (n nodeSettings) cluster() messages.Cluster {
+	cluster := messages.Cluster{ID: uint16(n.ClusterID), ShardCount: uint16(n.ClusterShards), PubsubTopics: texts(n.PubsubTopic)}
+	for _, shard := range n.Shard {
+		cluster.PubsubTopics = append(cluster.PubsubTopics, cluster.ShardTopic(uint16(shard)))
+	}
+	return cluster
+}
+
+// parseNodeKey reads a key in the form of nwaku's --nodekey. No text gives no key.
+func parseNodeKey(text secret) (crypto.PrivKey, error) {
+	if text == "" {
+		return nil, nil
+	}
+	raw, err := hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(string(text))), "0x"))
+	if err != nil || len(raw) != 32 {
+		return nil, errors.New("node-key is not 64 hex digits")
+	}
+	key, err := crypto.UnmarshalSecp256k1PrivateKey(raw)
+	if err != nil {
+		return nil, err
+	}
+	// The library reduces a number beyond the curve's order without a word.
+	if kept, _ := key.Raw(); !bytes.Equal(kept, raw) || bytes.Equal(raw, make([]byte, len(raw))) {
+		return nil, errors.New("node-key is out of range for a secp256k1 key")
+	}
+	return key, nil
+}

@@ -1,0 +1,81 @@
+package serve
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/BurntSushi/toml"
+	"github.com/alecthomas/kong"
+)
+
+// ConfigCommand is `wakurouter config`.
+type ConfigCommand struct {
+	Settings
+}
+
+// Run checks and prints the settings in force as a configuration file.
+func (c *ConfigCommand) Run() error {
+	log := c.Node.startLogging(os.Stderr)
+	for _, warning := range c.warnings {
+		log.Warn(warning)
+	}
+	if _, err := c.plan(log); err != nil {
+		return err
+	}
+	return c.print(os.Stdout)
+}
+
+func (s *Settings) print(w io.Writer) error {
+	var text strings.Builder
+	group := ""
+	for _, flag := range s.flags {
+		if flag.Group.Title != group {
+			group = flag.Group.Title
+			fmt.Fprintf(&text, "\n# %s\n", group)
+		}
+		fmt.Fprintln(&text, configLine(flag))
+	}
+	_, err := io.WriteString(w, strings.TrimPrefix(text.String(), "\n"))
+	return err
+}
+
+func configLine(flag *kong.Flag) string {
+	switch value := flag.Target.Interface().(type) {
+	case secret:
+		if value == "" {
+			return fmt.Sprintf("# %s is not set", flag.Name)
+		}
+		return fmt.Sprintf("# %s is set, and left out here", flag.Name)
+	case rateRules:
+		return flag.Name + " = " + tomlValue(reflect.ValueOf(value.inForce()))
+	case storeChoice:
+		if public, hadPassword := value.public(); hadPassword {
+			return fmt.Sprintf("%s = %s # its password is left out here", flag.Name, quoted(public))
+		}
+	}
+	return flag.Name + " = " + tomlValue(flag.Target)
+}
+
+func tomlValue(value reflect.Value) string {
+	if value.Kind() == reflect.Slice {
+		items := make([]string, value.Len())
+		for i := range items {
+			items[i] = quoted(fmt.Sprint(value.Index(i).Interface()))
+		}
+		return "[" + strings.Join(items, ", ") + "]"
+	}
+	text := fmt.Sprint(value.Interface())
+	if n, err := strconv.ParseInt(text, 10, 64); err == nil && fmt.Sprint(n) == text || value.Kind() == reflect.Bool {
+		return text
+	}
+	return quoted(text)
+}
+
+func quoted(text string) string {
+	encoded, _ := toml.Marshal(map[string]string{"v": text}) // every string encodes
+	return strings.TrimSpace(strings.TrimPrefix(string(encoded), "v = "))
+}

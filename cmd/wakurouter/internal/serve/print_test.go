@@ -1,0 +1,76 @@
+package serve
+
+import (
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+func printed(t testing.TB, s *Settings) string {
+	t.Helper()
+	var text strings.Builder
+	if err := s.print(&text); err != nil {
+		t.Fatal(err)
+	}
+	return text.String()
+}
+
+func TestPrintedSettingsReadBack(t *testing.T) {
+	for _, in := range []input{{}, {file: everySetting}, {flags: `--rate-limit off --http off --retention-age off --data-dir C:\"x"`}} {
+		text := printed(t, in.settings(t))
+		if got, want := (input{file: text}).plan(t), in.plan(t); !reflect.DeepEqual(got, want) {
+			t.Errorf("%s\ngot  %+v\nwant %+v", text, got, want)
+		}
+	}
+}
+
+func TestSecretsAreNeverShown(t *testing.T) {
+	for in, want := range map[input]string{
+		{flags: "--http-token hunter2 --mail-key hunter2 --node-key hunter2"}: "# http-token is set",
+		{env: "WAKUROUTER_MAIL_PASSWORD=hunter2"}:                             "# mail-password is set",
+		{flags: "--store postgres://u:hunter2@db:5432/waku?sslmode=require"}:  `store = "postgres://u@db:5432/waku?sslmode=require" #`,
+		{flags: "--store postgres://db/waku?password=hunter2&user=u"}:         `store = "postgres://db/waku?user=u" #`,
+		{flags: "--store postgres://u:p@hunter2@db/waku"}:                     `store = "postgres://u@db/waku" #`,
+		{flags: "--store postgres://u:12/hunter2@db/waku"}:                    "percent-encoded",
+		{flags: "--store postgres://u:12?hunter2@db/waku"}:                    "percent-encoded",
+		{flags: "--store postgres://u:hunter2#@db/waku"}:                      "percent-encoded",
+		{flags: "--store postgres://u:hunter2%zz@db/waku"}:                    "percent-encoded",
+		{flags: "--store postgress://u:hunter2@db/waku"}:                      "postgres:// URL",
+		{file: "http-token = hunter2"}:                                        "needs quotes",
+		{file: "[http]\ntoken = hunter2'"}:                                    "line 2",
+		{file: `http-tokn = "hunter2"`}:                                       "unknown key",
+	} {
+		s, err := in.parse(t)
+		var shown string
+		if err != nil {
+			shown = err.Error()
+		} else {
+			shown = printed(t, s)
+		}
+		if strings.Contains(shown, "hunter") || !strings.Contains(shown, want) {
+			t.Errorf("%q: want %q and no secret in:\n%s", in, want, shown)
+		}
+	}
+}
+
+func FuzzConfigFile(f *testing.F) {
+	for _, seed := range []string{
+		everySetting, "\xff\xfes\x00t\x00o\x00r\x00e\x00=\x00'\x00o\x00n\x00'\x00", "[http]\ntoken = 'x'\npprof = 'on'",
+		"store = 'postgres://u:p@h/d?password=x'", "filter-ttl = 2m\n", "rate-limit = 'on,store:1/s'",
+	} {
+		f.Add(seed)
+	}
+	comments := regexp.MustCompile(`(?m)^#.*\n| # its password.*`)
+	f.Fuzz(func(t *testing.T, file string) {
+		s, err := input{file: file}.parse(t)
+		if err != nil {
+			return
+		}
+		text := printed(t, s)
+		again := printed(t, input{file: text}.settings(t))
+		if comments.ReplaceAllString(again, "") != comments.ReplaceAllString(text, "") {
+			t.Errorf("printed\n%s\nwhich reads back as\n%s", text, again)
+		}
+	})
+}

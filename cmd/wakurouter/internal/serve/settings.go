@@ -1,0 +1,97 @@
+package serve
+
+import (
+	"github.com/alecthomas/kong"
+
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+)
+
+// Settings is the one definition of what an operator can set. Each field is a
+// flag, a WAKUROUTER_* variable, a key of the configuration file and a row in
+// docs/operating.md. A default in ${} is the library's: see ParserOptions.
+type Settings struct {
+	Config textfile.Path `placeholder:"FILE" help:"TOML file of settings."`
+
+	Node    nodeSettings    `embed:"" group:"Node"`
+	Network networkSettings `embed:"" group:"Network"`
+	Store   storeSettings   `embed:"" group:"History"`
+	Limits  limitSettings   `embed:"" group:"Limits"`
+	HTTP    httpSettings    `embed:"" group:"HTTP"`
+	Mail    mailSettings    `embed:"" group:"Waku v1 mailserver" prefix:"mail-"`
+
+	// flags are the fields above but Config, as the parser has them.
+	flags []*kong.Flag
+	// warnings are for the operator, once there is a log to put them in.
+	warnings []string
+}
+
+type nodeSettings struct {
+	DataDir         textfile.Path         `default:"./wakurouter-data" placeholder:"DIR" help:"Directory for the node key and history."`
+	NodeKey         secret                `placeholder:"HEX" help:"The node's secp256k1 key, in place of node.key in the data directory."`
+	ClusterID       number                `name:"cluster-id" default:"0" placeholder:"N" help:"Waku cluster to serve."`
+	ClusterShards   number                `default:"${cluster_shards}" placeholder:"N" help:"Shards in the cluster, over which autosharding spreads content topics."`
+	Shard           []number              `placeholder:"N" help:"Serve only this shard. Repeatable. With neither this nor pubsub-topic, the node serves every shard and /waku/2/default-waku/proto."`
+	PubsubTopic     []topic               `placeholder:"TOPIC" help:"Serve only this pubsub topic, besides any shard named. Repeatable."`
+	LogLevel        logLevel              `default:"info" placeholder:"LEVEL" help:"One of debug, info, warn and error."`
+	LogFormat       logFormat             `default:"text" placeholder:"FORMAT" help:"Either text or json. Logs go to stderr."`
+	ShutdownTimeout limit[units.Duration] `default:"30s" placeholder:"DURATION" help:"Longest wait for a clean stop."`
+}
+
+type networkSettings struct {
+	Listen   []address     `default:"/ip4/0.0.0.0/tcp/60000,/ip4/0.0.0.0/tcp/8000/ws" placeholder:"MULTIADDR" help:"Address to listen on, ending in /tcp/PORT, /ws or /wss. Port 0 picks a free one. Repeatable."`
+	Announce []address     `placeholder:"MULTIADDR" help:"Public address to tell peers, behind a proxy or NAT. Repeatable."`
+	Peer     []peerAddress `placeholder:"MULTIADDR" help:"Relay peer, redialled for ever. Repeatable."`
+	TLSCert  textfile.Path `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain for /wss addresses. A renewed file is picked up."`
+	TLSKey   textfile.Path `name:"tls-key" placeholder:"FILE" help:"PEM key of that certificate."`
+}
+
+type storeSettings struct {
+	Store             storeChoice              `default:"embedded" placeholder:"embedded|off|URL" help:"Where history is kept: in the data directory, nowhere, or at a postgres:// URL."`
+	StorePeer         []peerAddress            `placeholder:"MULTIADDR" help:"Node from whose history this one fills its gaps. Repeatable."`
+	RetentionAge      optional[units.Duration] `default:"30d" placeholder:"DURATION|off" help:"Delete messages older than this."`
+	RetentionSize     optional[units.Size]     `default:"10GB" placeholder:"SIZE|off" help:"Delete the oldest messages beyond this much disk."`
+	RetentionMessages optional[units.Count]    `default:"off" placeholder:"N|off" help:"Delete the oldest messages beyond this many."`
+	StoreShards       number                   `default:"0" placeholder:"N" help:"Shards of a new archive. 0 means as many as the archive has, or ${store_shards} for a new one."`
+	StoreMemory       limit[units.Size]        `default:"${store_memory}" placeholder:"SIZE" help:"Cache and write buffers of the embedded store."`
+	StoreMinFree      optional[units.Size]     `default:"${store_min_free}" placeholder:"SIZE|off" help:"Free disk below which the embedded store refuses writes."`
+}
+
+type limitSettings struct {
+	FilterTTL                limit[units.Duration] `name:"filter-ttl" default:"${filter_ttl}" placeholder:"DURATION" help:"How long subscriptions and their pushes wait for an unreachable peer."`
+	PushTimeout              limit[units.Duration] `default:"${push_timeout}" placeholder:"DURATION" help:"How long a subscriber may take nothing before it is cut off."`
+	RateLimit                rateRules             `default:"on" placeholder:"RULE|off" help:"Requests allowed to each peer, like store:100/10s, for filter, lightpush, store, metadata, relay or http. Repeatable. With off, no request rate or per-address limit applies."`
+	MaxConnections           automatic             `default:"auto" placeholder:"N|auto" help:"Inbound connections. With auto, ${max_connections} or as many as the limit on open files allows."`
+	MaxConnectionsPerAddress limit[units.Count]    `default:"${max_connections_per_address}" placeholder:"N" help:"Connections from one IPv4 address or IPv6 /56, loopback aside."`
+	MaxSubscribers           limit[units.Count]    `default:"${max_subscribers}" placeholder:"N" help:"Peers with a subscription, reachable or not."`
+	MaxCriteria              limit[units.Count]    `default:"${max_criteria}" placeholder:"N" help:"Subscribed pairs of pubsub and content topic, of all peers together."`
+	MaxPeerCriteria          limit[units.Count]    `default:"${max_peer_criteria}" placeholder:"N" help:"Such pairs of one peer."`
+	MaxQueueSize             limit[units.Size]     `default:"${max_queue_size}" placeholder:"SIZE" help:"Memory for the pushes that wait, of all peers together."`
+	MaxPeerQueueSize         limit[units.Size]     `default:"${max_peer_queue_size}" placeholder:"SIZE" help:"Pushes that may wait for one peer."`
+	MaxPublishQueueSize      limit[units.Size]     `default:"${max_publish_queue_size}" placeholder:"SIZE" help:"Memory for messages taken in and not yet answered."`
+	MaxQueries               limit[units.Count]    `default:"${max_queries}" placeholder:"N" help:"History queries in progress."`
+}
+
+type httpSettings struct {
+	Address   hostPort      `name:"http" default:"127.0.0.1:8645" placeholder:"HOST:PORT|off" help:"Address of the status page, metrics, health and REST routes."`
+	Token     secret        `name:"http-token" placeholder:"TOKEN" help:"Token for every route but /health. Without one, only this machine may use them."`
+	TokenFile textfile.Path `name:"http-token-file" placeholder:"FILE" help:"File that holds the token."`
+	TLS       bool          `name:"http-tls" help:"Serve HTTPS, with tls-cert."`
+	Pprof     bool          `name:"http-pprof" help:"Serve Go's profiles under /debug/pprof/."`
+}
+
+type mailSettings struct {
+	Listen             hostPort           `default:"off" placeholder:"HOST:PORT|off" help:"Address for Waku v1 peers."`
+	Key                secret             `placeholder:"HEX" help:"Symmetric key of history requests. With no key or password, anyone may ask."`
+	KeyFile            textfile.Path      `placeholder:"FILE" help:"File that holds the key."`
+	Password           secret             `placeholder:"TEXT" help:"Password from which the key is derived."`
+	PasswordFile       textfile.Path      `placeholder:"FILE" help:"File that holds the password."`
+	AllowUnencrypted   bool               `help:"Answer unencrypted requests even though a key is set."`
+	Topic              []mailTopic        `placeholder:"HEX" help:"Archive only this topic. Repeatable."`
+	MinPoW             proofOfWork        `name:"min-pow" default:"0.000002" placeholder:"NUMBER|off" help:"Least proof of work that an envelope needs."`
+	MaxPeers           limit[units.Count] `default:"500" placeholder:"N" help:"Connected Waku v1 peers."`
+	MaxPeersPerAddress limit[units.Count] `default:"64" placeholder:"N" help:"Such peers at one IPv4 address or IPv6 /56."`
+	RequestRate        limit[units.Count] `default:"50" placeholder:"N" help:"History requests answered in a second, for each peer."`
+	Bridge             bool               `help:"Copy envelopes to Waku v2, and back."`
+	BridgeTopic        topic              `default:"/waku/2/default-waku/proto" placeholder:"TOPIC" help:"Pubsub topic under which envelopes appear in Waku v2."`
+}

@@ -1,0 +1,133 @@
+package serve
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+	"github.com/alecthomas/kong"
+
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+)
+
+const envPrefix = "WAKUROUTER_"
+
+// given is the value that the environment or the file has for one setting.
+type given struct {
+	// source names the variable, or the file and key, for errors.
+	source string
+	// text is what would follow the flag.
+	text string
+}
+
+// BeforeResolve is kong's hook between defaults and flags. It lays the file
+// over the defaults, and the environment over the file.
+func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
+	s.flags = slices.DeleteFunc(slices.Clone(parse.Selected().Flags), func(f *kong.Flag) bool { return f.Name == "config" })
+	s.warnings = strayVariables(parse.Model, env)
+
+	typed := map[string]bool{}
+	var file textfile.Path
+	if err := file.UnmarshalText([]byte(env.get(envName("config")))); err != nil {
+		return err
+	}
+	for _, step := range parse.Path {
+		if step.Flag == nil {
+			continue
+		}
+		typed[step.Flag.Name] = true
+		if step.Flag.Name == "config" {
+			file = parse.FlagValue(step.Flag).(textfile.Path)
+		}
+	}
+
+	values := map[string]given{}
+	if file != "" {
+		var err error
+		if values, err = readConfigFile(string(file), s.flags); err != nil {
+			return err
+		}
+	}
+	for _, flag := range s.flags {
+		if text := env.get(envName(flag.Name)); text != "" {
+			values[flag.Name] = given{source: envName(flag.Name), text: text}
+		}
+		if value, ok := values[flag.Name]; ok && !typed[flag.Name] {
+			if err := value.applyTo(flag); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (g given) applyTo(flag *kong.Flag) error {
+	text := strings.TrimSpace(g.text)
+	if word, ok := map[string]string{"on": "true", "off": "false"}[strings.ToLower(text)]; ok && flag.IsBool() {
+		text = word
+	}
+	flag.Target.SetZero() // a list replaces the default, and does not add to it
+	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: text})
+	if err := flag.Parse(scanner, flag.Target); err != nil {
+		return fmt.Errorf("%s: %w", g.source, errors.Unwrap(err))
+	}
+	return nil
+}
+
+// environ is the environment, as os.Environ returns it.
+type environ []string
+
+// get treats an empty variable as unset, since that is how templates leave one.
+func (e environ) get(name string) string {
+	for _, variable := range e {
+		if value, ok := strings.CutPrefix(variable, name+"="); ok {
+			return strings.TrimSpace(value)
+		}
+	}
+	return ""
+}
+
+func envName(flag string) string {
+	return envPrefix + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
+}
+
+// strayVariables describes the variables with our prefix that no command reads.
+// They are no error: Kubernetes makes such variables from a service's name.
+func strayVariables(app *kong.Application, env environ) []string {
+	known := map[string]bool{}
+	for _, command := range app.Leaves(false) {
+		for _, flag := range command.Flags {
+			if command.Name == "serve" {
+				known[envName(flag.Name)] = true
+			}
+			for _, name := range flag.Envs {
+				known[name] = true
+			}
+		}
+	}
+	var warnings []string
+	for _, variable := range env {
+		name, _, _ := strings.Cut(variable, "=")
+		if upper := strings.ToUpper(name); strings.HasPrefix(upper, envPrefix) && !known[name] {
+			warnings = append(warnings, fmt.Sprintf("%s is not a setting, and is ignored: the nearest is %s",
+				name, nearest(upper, slices.Sorted(maps.Keys(known)))))
+		}
+	}
+	return warnings
+}
+
+// nearest returns the candidate that name most likely stands for.
+func nearest(name string, candidates []string) string {
+	name = name[:min(len(name), 100)]
+	distance := func(candidate string) int {
+		edits := levenshtein.ComputeDistance(name, candidate)
+		if len(name) > 2 && (strings.Contains(candidate, name) || strings.Contains(name, candidate)) {
+			return min(edits, 2) // a word left out or added counts as a slip
+		}
+		return edits
+	}
+	return slices.MinFunc(candidates, func(a, b string) int { return distance(a) - distance(b) })
+}

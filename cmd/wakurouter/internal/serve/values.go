@@ -1,0 +1,185 @@
+package serve
+
+import (
+	"encoding"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"strings"
+
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// The types of settings. Each checks its text as it is read, so that an error
+// can say where the text came from, and prints text that reads back.
+
+const off = "off"
+
+func isOff(text string) bool {
+	switch strings.ToLower(strings.TrimSpace(text)) {
+	case off, "false", "no", "none":
+		return true
+	}
+	return false
+}
+
+// secret is text that `config` leaves out.
+type secret string
+
+// number is a count that suits a 16-bit field.
+type number uint16
+
+func (n *number) UnmarshalText(text []byte) error {
+	count, err := units.ParseCount(string(text))
+	if err == nil && count > 65535 {
+		err = fmt.Errorf("%d is over 65535", count)
+	}
+	*n = number(count)
+	return err
+}
+
+type quantity interface {
+	units.Count | units.Size | units.Duration
+	fmt.Stringer
+}
+
+func parseQuantity[Q quantity](text []byte) (q Q, err error) {
+	err = any(&q).(encoding.TextUnmarshaler).UnmarshalText(text)
+	return q, err
+}
+
+// limit is a quantity above zero. The node would take zero for its default,
+// where an operator means either nothing or no limit.
+type limit[Q quantity] struct{ value Q }
+
+func (l *limit[Q]) UnmarshalText(text []byte) (err error) {
+	if l.value, err = parseQuantity[Q](text); err == nil && l.value == 0 {
+		err = errors.New("must be above zero")
+	}
+	return err
+}
+
+func (l limit[Q]) String() string { return l.value.String() }
+
+// optional is a quantity, or off, which is zero.
+type optional[Q quantity] struct{ value Q }
+
+func (o *optional[Q]) UnmarshalText(text []byte) (err error) {
+	if o.value = 0; !isOff(string(text)) {
+		o.value, err = parseQuantity[Q](text)
+	}
+	return err
+}
+
+func (o optional[Q]) String() string {
+	if o.value == 0 {
+		return off
+	}
+	return o.value.String()
+}
+
+// automatic is a limit, or auto, which is zero.
+type automatic struct{ limit[units.Count] }
+
+func (a *automatic) UnmarshalText(text []byte) error {
+	if a.value = 0; strings.EqualFold(strings.TrimSpace(string(text)), "auto") {
+		return nil
+	}
+	return a.limit.UnmarshalText(text)
+}
+
+func (a automatic) String() string {
+	if a.value == 0 {
+		return "auto"
+	}
+	return a.limit.String()
+}
+
+// topic is a pubsub topic.
+type topic string
+
+func (t *topic) UnmarshalText(text []byte) error {
+	*t = topic(strings.TrimSpace(string(text)))
+	if *t == "" || *t == messages.MailTopic || strings.Contains(string(*t), `\`) {
+		return fmt.Errorf("%.80q cannot be a pubsub topic", text)
+	}
+	return (&messages.Subscribe{PubsubTopic: string(*t)}).Validate()
+}
+
+// storeChoice is embedded, off or a PostgreSQL URL.
+type storeChoice string
+
+const embedded = "embedded"
+
+func (s *storeChoice) UnmarshalText(raw []byte) error {
+	text := strings.TrimSpace(string(raw))
+	scheme, rest, _ := strings.Cut(text, "://")
+	switch scheme = strings.ToLower(scheme); {
+	case isOff(text):
+		*s = off
+	case rest == "" && (scheme == embedded || scheme == "on" || scheme == "true"):
+		*s = embedded
+	case rest != "" && (scheme == "postgres" || scheme == "postgresql"):
+		// A password with / ? or # in it ends the host early, and would then be
+		// shown as part of the host or the path.
+		u, err := url.Parse(scheme + "://" + rest)
+		if err != nil || u.Fragment != "" || u.User == nil && strings.Contains(u.Host, ":") && strings.Contains(rest, "@") || strings.Contains(u.Path, "@") {
+			return errors.New("the URL is not postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any special character of the password percent-encoded")
+		}
+		*s = storeChoice(scheme + "://" + rest)
+	default:
+		return errors.New("must be embedded, off or a postgres:// URL") // the text may hold a password
+	}
+	return nil
+}
+
+// public returns the choice without passwords, and whether it had any.
+func (s storeChoice) public() (text string, hadPassword bool) {
+	u, err := url.Parse(string(s))
+	if err != nil || u.Scheme == "" {
+		return string(s), false
+	}
+	if _, hadPassword = u.User.Password(); hadPassword {
+		u.User = url.User(u.User.Username())
+	}
+	var kept []string
+	for parameter := range strings.SplitSeq(u.RawQuery, "&") {
+		if name, _, _ := strings.Cut(parameter, "="); strings.Contains(strings.ToLower(name), "password") || strings.Contains(name, "%") {
+			hadPassword = true
+		} else {
+			kept = append(kept, parameter)
+		}
+	}
+	if !hadPassword {
+		return string(s), false
+	}
+	u.RawQuery = strings.Join(kept, "&")
+	return u.String(), true
+}
+
+type logLevel slog.Level
+
+func (l *logLevel) UnmarshalText(text []byte) error {
+	level, known := map[string]slog.Level{
+		"trace": slog.LevelDebug, "debug": slog.LevelDebug, "info": slog.LevelInfo,
+		"warn": slog.LevelWarn, "warning": slog.LevelWarn, "error": slog.LevelError,
+	}[strings.ToLower(strings.TrimSpace(string(text)))]
+	if !known {
+		return fmt.Errorf("%.80q is not debug, info, warn or error", text)
+	}
+	*l = logLevel(level)
+	return nil
+}
+
+func (l logLevel) String() string { return strings.ToLower(slog.Level(l).String()) }
+
+type logFormat string
+
+func (f *logFormat) UnmarshalText(text []byte) error {
+	if *f = logFormat(strings.ToLower(strings.TrimSpace(string(text)))); *f != "text" && *f != "json" {
+		return fmt.Errorf("%.80q is not text or json", text)
+	}
+	return nil
+}
