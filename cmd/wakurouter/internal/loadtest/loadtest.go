@@ -1,3 +1,165 @@
+// Package loadtest measures a Waku node under many light peers.
+//
+// A Command becomes a plan, and a run carries the plan out: peers subscribe,
+// messages are published on a schedule, and each peer is judged by what it was
+// owed. The result is printed as a table, as JSON or as a page.
 package loadtest
 
-type Command struct{}
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime/debug"
+	"strings"
+
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+)
+
+// Command is `wakurouter loadtest`. A nil count takes the scenario's value.
+type Command struct {
+	Node      string        `group:"Node" placeholder:"MULTIADDR" help:"The node to test. Without it, a node is started for the run."`
+	PID       int           `group:"Node" name:"pid" placeholder:"PID" help:"Process id of --node, to measure its CPU, memory and descriptors (Linux)."`
+	Metrics   string        `group:"Node" placeholder:"URL" help:"Prometheus page of --node, to sample its goroutines, and its CPU and memory from afar."`
+	DataDir   textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
+	ServeArgs []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
+
+	Scenario   string         `group:"Load" enum:"fanout,churn,stalled,history,mix" default:"fanout" help:"One of ${enum}."`
+	Duration   units.Duration `group:"Load" default:"10s" help:"How long to measure."`
+	Warmup     units.Duration `group:"Load" default:"2s" help:"Load before that, counted for loss but not timed."`
+	Peers      *units.Count   `group:"Load" placeholder:"N" help:"Subscribers (1000; none in history)."`
+	Topics     units.Count    `group:"Load" default:"1" help:"Content topics. Each peer subscribes to one."`
+	Popularity string         `group:"Load" enum:"uniform,skewed" default:"uniform" help:"How peers and messages spread over topics: uniform, or skewed by Zipf's law."`
+	Payload    units.Size     `group:"Load" default:"1KiB" help:"Size of each payload."`
+	Rate       float64        `group:"Load" default:"5" help:"Messages published a second."`
+	Burst      units.Count    `group:"Load" default:"1" help:"Messages published at once, to one topic. The rate stays the same."`
+	Publishers units.Count    `group:"Load" default:"16" help:"Connections that share the publishing."`
+	Ephemeral  bool           `group:"Load" help:"Mark the pushed messages as not to be stored."`
+
+	Churning *units.Count   `group:"Churn and stalls" placeholder:"N" help:"Peers that keep leaving and returning (20% in churn, 10% in mix)."`
+	Stay     units.Duration `group:"Churn and stalls" default:"5s" help:"How long a churning peer stays, on average."`
+	Stalled  *units.Count   `group:"Churn and stalls" placeholder:"N" help:"Peers that stop reading (20% in stalled, 2% in mix)."`
+	StallFor units.Duration `group:"Churn and stalls" default:"1m" help:"How long a stall lasts, at least, unless the run ends first."`
+
+	Queries    *float64       `group:"History" placeholder:"RATE" help:"History queries a second (200 in history, 20 in mix)."`
+	Readers    units.Count    `group:"History" default:"50" help:"Connections that share the queries."`
+	Preload    units.Count    `group:"History" default:"2000" help:"Messages published beforehand, for queries to find."`
+	PageSize   units.Count    `group:"History" default:"20" help:"Messages that each query asks for."`
+	HistoryAge units.Duration `group:"History" placeholder:"DURATION" help:"Ask only for messages younger than this, to stay within the node's retention."`
+	Dialect    string         `group:"History" enum:"auto,v3,beta4,beta3" default:"auto" help:"Store dialect: ${enum}."`
+
+	Client      string         `group:"Peers" enum:"one-push,looping" default:"one-push" help:"Read one push from each stream, as go-waku does (one-push), or keep reading, as js-waku does (looping)."`
+	Filter      string         `group:"Peers" enum:"v2,beta1" default:"v2" help:"Filter generation: v2 or beta1."`
+	Transport   string         `group:"Peers" enum:"auto,tcp,ws" default:"auto" help:"tcp or ws. With --node, its address decides."`
+	Muxer       string         `group:"Peers" enum:"auto,yamux,mplex" default:"auto" help:"yamux or mplex. auto offers both, in that order."`
+	Agent       string         `group:"Peers" placeholder:"NAME" help:"The agent name that peers give the node."`
+	PubsubTopic string         `group:"Peers" placeholder:"TOPIC" help:"Pubsub topic. Without it, the first that the node serves."`
+	Ping        units.Duration `group:"Peers" default:"1m" help:"How often each peer renews its subscription."`
+	Timeout     units.Duration `group:"Peers" default:"15s" help:"How long to wait for an answer, or for a missing push."`
+
+	MaxP99 units.Duration `group:"Result" name:"max-p99" placeholder:"DURATION" help:"Fail if the p99 latency of pushes or queries is higher."`
+	JSON   bool           `group:"Result" name:"json" help:"Print the result as JSON."`
+	Report textfile.Path  `group:"Result" placeholder:"FILE" help:"Also write the result as one HTML page, with plots."`
+	Quiet  bool           `group:"Result" help:"Show no progress."`
+}
+
+// Run carries out the test, and fails if the node does.
+func (c *Command) Run(ctx context.Context) error {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(300) // the tester's collections would count as the node's latency
+	}
+	return c.run(ctx, os.Stdout, os.Stderr)
+}
+
+func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
+	plan, err := c.plan()
+	if err != nil {
+		return err
+	}
+	if err := checkDescriptors(plan.connections(), descriptorLimit()); err != nil {
+		return err
+	}
+	if err := checkWritable(string(c.Report)); err != nil {
+		return fmt.Errorf("--report: %w", err)
+	}
+	if c.Quiet {
+		stderr = io.Discard
+	}
+	result, err := c.measure(ctx, plan, newProgress(stderr))
+	if err != nil {
+		return err
+	}
+	if c.JSON {
+		err = printJSON(stdout, result)
+	} else {
+		err = printTable(stdout, result)
+	}
+	if c.Report != "" {
+		err = errors.Join(err, writeReport(string(c.Report), result))
+	}
+	if !result.Passed {
+		err = errors.Join(err, errors.New("the load test failed: "+strings.Join(result.Failures, "; ")))
+	}
+	return err
+}
+
+func (c *Command) measure(ctx context.Context, plan plan, progress *progress) (*result, error) {
+	if c.Node != "" {
+		node := target{address: strings.TrimSpace(c.Node), pid: c.PID, metrics: metricsURL(c.Metrics), dataDir: string(c.DataDir)}
+		return execute(ctx, plan, node, progress)
+	}
+	child, err := startChild(ctx, plan.Transport, c.ServeArgs)
+	if err != nil {
+		return nil, err
+	}
+	result, err := execute(ctx, plan, child.target, progress)
+	switch ended := child.stop(); {
+	case ended == nil:
+	case err != nil:
+		err = errors.Join(err, ended)
+	default:
+		result.fail("%v", ended)
+	}
+	return result, err
+}
+
+func printJSON(w io.Writer, result *result) error {
+	encoded, err := json.Marshal(result)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(w, "%s\n", printable.JSON(encoded))
+	return err
+}
+
+// checkWritable finds a bad path before the run and not after it, and leaves an
+// earlier report as it is.
+func checkWritable(path string) error {
+	if path == "" {
+		return nil
+	}
+	_, absent := os.Lstat(path)
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644)
+	if err != nil {
+		return err
+	}
+	if err := file.Close(); err != nil || absent == nil {
+		return err
+	}
+	return os.Remove(path)
+}
+
+// spareDescriptors covers the files that are not connections.
+const spareDescriptors = 64
+
+func checkDescriptors(connections int, limit uint64) error {
+	if need := uint64(connections + spareDescriptors); need > limit {
+		return fmt.Errorf("%d connections need %d file descriptors, and the limit is %d: raise it with `ulimit -n %d`, or lower --peers",
+			connections, need, limit, need)
+	}
+	return nil
+}

@@ -1,0 +1,226 @@
+package loadtest
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/client"
+)
+
+const (
+	maxCount   = 1_000_000 // of anything, and of anything a second
+	minRate    = 0.001
+	maxPayload = messages.MaxMessageSize - 128 // the rest is the topic and the timestamp
+)
+
+// plan is a checked Command, with the scenario's values filled in.
+type plan struct {
+	Scenario   string         `json:"scenario"`
+	Duration   units.Duration `json:"duration"`
+	Warmup     units.Duration `json:"warmup"`
+	Peers      int            `json:"peers"`
+	Topics     int            `json:"topics"`
+	Popularity string         `json:"popularity"`
+	Payload    int            `json:"payload_bytes"`
+	Rate       float64        `json:"rate"`
+	Burst      int            `json:"burst"`
+	Publishers int            `json:"publishers"`
+	Ephemeral  bool           `json:"ephemeral"`
+
+	Churning int            `json:"churning"`
+	Stay     units.Duration `json:"stay"`
+	Stalled  int            `json:"stalled"`
+	StallFor units.Duration `json:"stall_for"`
+
+	Queries    float64        `json:"queries"`
+	Readers    int            `json:"readers"`
+	Preload    int            `json:"preload"`
+	PageSize   int            `json:"page_size"`
+	HistoryAge units.Duration `json:"history_age"`
+	Dialect    string         `json:"dialect"`
+
+	Client      string         `json:"client"`
+	Filter      string         `json:"filter"`
+	Transport   string         `json:"transport"`
+	Muxer       string         `json:"muxer"`
+	Agent       string         `json:"agent,omitempty"`
+	PubsubTopic string         `json:"pubsub_topic"`
+	Ping        units.Duration `json:"ping"`
+	Timeout     units.Duration `json:"timeout"`
+	MaxP99      units.Duration `json:"max_p99,omitempty"`
+}
+
+// scenario holds the defaults that set one scenario apart.
+type scenario struct {
+	peers                           int
+	churningPercent, stalledPercent int
+	queries                         float64
+}
+
+var scenarios = map[string]scenario{
+	"fanout":  {peers: 1000},
+	"churn":   {peers: 1000, churningPercent: 20},
+	"stalled": {peers: 1000, stalledPercent: 20},
+	"history": {queries: 200},
+	"mix":     {peers: 1000, churningPercent: 10, stalledPercent: 2, queries: 20},
+}
+
+func (c *Command) plan() (plan, error) {
+	preset := scenarios[c.Scenario]
+	peers := countOr(c.Peers, preset.peers)
+	share := func(percent int) int { return (min(peers, maxCount)*percent + 99) / 100 }
+	p := plan{
+		Scenario: c.Scenario, Duration: c.Duration, Warmup: c.Warmup,
+		Peers: peers, Topics: int(c.Topics), Popularity: c.Popularity,
+		Payload: int(c.Payload), Rate: c.Rate, Burst: int(c.Burst), Publishers: int(c.Publishers), Ephemeral: c.Ephemeral,
+		Churning: countOr(c.Churning, share(preset.churningPercent)), Stay: c.Stay,
+		Stalled: countOr(c.Stalled, share(preset.stalledPercent)), StallFor: c.StallFor,
+		Queries: *cmp.Or(c.Queries, &preset.queries), Readers: int(c.Readers), Preload: int(c.Preload),
+		PageSize: int(c.PageSize), HistoryAge: c.HistoryAge, Dialect: c.Dialect,
+		Client: c.Client, Filter: c.Filter, Transport: c.transport(), Muxer: c.Muxer, Agent: c.Agent,
+		PubsubTopic: c.PubsubTopic, Ping: c.Ping, Timeout: c.Timeout, MaxP99: c.MaxP99,
+	}
+	if p.Queries == 0 {
+		p.Readers, p.Preload = 0, 0
+	}
+	return p, cmp.Or(c.checkNode(), p.checkLoad(), p.checkHistory())
+}
+
+func countOr(given *units.Count, otherwise int) int {
+	if given == nil {
+		return otherwise
+	}
+	return int(*given)
+}
+
+func (c *Command) transport() string {
+	if c.Node != "" {
+		return transportOf(c.Node)
+	}
+	return cmp.Or(unlessAuto(c.Transport), "tcp")
+}
+
+func transportOf(address string) string {
+	if parts := strings.Split(address, "/"); slices.Contains(parts, "ws") || slices.Contains(parts, "wss") {
+		return "ws"
+	}
+	return "tcp"
+}
+
+func unlessAuto(choice string) string {
+	if choice == "auto" {
+		return ""
+	}
+	return choice
+}
+
+func (c *Command) checkNode() error {
+	switch {
+	case len(c.ServeArgs) > 0 && !strings.HasPrefix(c.ServeArgs[0], "-"):
+		return fmt.Errorf("%q is not a flag: name a node with --node, and a scenario with --scenario", c.ServeArgs[0])
+	case c.Node == "" && (c.PID != 0 || c.Metrics != "" || c.DataDir != ""):
+		return errors.New("--pid, --metrics and --data-dir describe the node that --node names, and none is named")
+	case c.Node != "" && len(c.ServeArgs) > 0:
+		return errors.New("flags after -- are for a node that the test starts, but --node names one that is running")
+	case c.Transport != "auto" && c.Transport != c.transport():
+		return fmt.Errorf("--transport is %s, but the address of --node is for %s", c.Transport, c.transport())
+	}
+	return nil
+}
+
+func (p plan) checkLoad() error {
+	switch {
+	case p.Peers == 0 && p.Queries == 0:
+		return errors.New("with no --peers and no --queries there is nothing to measure")
+	case min(p.Duration, p.Stay, p.StallFor, p.Ping, p.Timeout) <= 0:
+		return errors.New("--duration, --stay, --stall-for, --ping and --timeout must be more than zero")
+	case p.Churning > p.Peers-p.Stalled:
+		return fmt.Errorf("%d churning and %d stalled peers are more than the %d of --peers", p.Churning, p.Stalled, p.Peers)
+	}
+	return cmp.Or(
+		within("--peers", p.Peers, 0, maxCount),
+		within("--topics", p.Topics, 1, maxCount),
+		within("--payload, in bytes,", p.Payload, headerSize, maxPayload),
+		within("--rate", p.Rate, minRate, maxCount),
+		within("--burst", p.Burst, 1, maxInFlight),
+		within("--publishers", p.Publishers, 1, maxCount))
+}
+
+func (p plan) checkHistory() error {
+	if p.Queries == 0 {
+		return nil
+	}
+	if p.HistoryAge != 0 && p.HistoryAge.Std() < minHistoryAge {
+		return fmt.Errorf("--history-age must be at least %v", minHistoryAge)
+	}
+	return cmp.Or(
+		within("--queries", p.Queries, minRate, maxCount),
+		within("--readers", p.Readers, 1, maxCount),
+		within("--page-size", p.PageSize, 1, messages.MaxPageSize),
+		within("--preload", p.Preload, p.PageSize, maxCount))
+}
+
+func within[N int | float64](flag string, value, least, most N) error {
+	if value >= least && value <= most {
+		return nil
+	}
+	return fmt.Errorf("%s must be from %s to %s, not %v", flag, figure(float64(least)), figure(float64(most)), value)
+}
+
+func (p plan) connections() int { return p.Peers + p.Publishers + p.Readers }
+
+func (p plan) clientConfig() client.Config {
+	return client.Config{
+		Timeout:          p.Timeout.Std(),
+		Muxer:            client.Muxer(unlessAuto(p.Muxer)),
+		Filter:           client.Filter(p.Filter),
+		Store:            client.Store(unlessAuto(p.Dialect)),
+		Agent:            p.Agent,
+		OnePushPerStream: p.Client == "one-push",
+	}
+}
+
+// topicOfEachPeer gives the topic of rank k a share of the peers that is equal
+// or, when skewed, in proportion to 1/k.
+func (p plan) topicOfEachPeer() []int {
+	shares, total := make([]float64, p.Topics), 0.0
+	for rank := range shares {
+		if p.Popularity == "skewed" {
+			total += 1 / float64(rank+1)
+		} else {
+			total++
+		}
+		shares[rank] = total
+	}
+	topics := make([]int, p.Peers)
+	for peer := range topics {
+		topics[peer], _ = slices.BinarySearch(shares, total*(float64(peer)+0.5)/float64(p.Peers))
+	}
+	return topics
+}
+
+// roleOfEachPeer spreads the roles evenly, so that every topic has its share.
+func (p plan) roleOfEachPeer() []role {
+	roles := make([]role, p.Peers)
+	special := p.Churning + p.Stalled
+	for i := range special {
+		role := churning
+		if (i+1)*p.Stalled/special > i*p.Stalled/special {
+			role = stalled
+		}
+		roles[i*p.Peers/special] = role
+	}
+	return roles
+}
+
+// scatter maps 0, 1, 2… to points of [0, 1) that cover it evenly at every stage.
+func scatter(n int) float64 {
+	_, fraction := math.Modf(float64(n) * math.Phi)
+	return fraction
+}

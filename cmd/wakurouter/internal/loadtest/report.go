@@ -1,0 +1,3 @@
+package loadtest
+
+func writeReport(path string, r *result) error { return nil }

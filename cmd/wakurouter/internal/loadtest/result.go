@@ -1,0 +1,144 @@
+package loadtest
+
+import (
+	"runtime"
+	"time"
+)
+
+// result is all that a run found, and the shape of --json. Counts cover the whole
+// run. Latencies, rates and costs leave out the warm-up.
+type result struct {
+	Passed   bool              `json:"passed"`
+	Failures []string          `json:"failures,omitempty"`
+	Warnings []string          `json:"warnings,omitempty"`
+	Errors   map[string]uint64 `json:"errors,omitempty"` // how often each text was seen
+
+	Started time.Time `json:"started"`
+	Seconds float64   `json:"seconds"` // from the end of the warm-up to the last push
+	Plan    plan      `json:"plan"`
+	// Unsent counts the publishes and queries that were still not sent a timeout
+	// after the schedule's end.
+	Unsent uint64 `json:"unsent"`
+
+	Peers     peerResult    `json:"peers"`
+	Publishes publishResult `json:"publishes"`
+	Pushes    pushResult    `json:"pushes"`
+	Queries   queryResult   `json:"queries"`
+	Node      nodeResult    `json:"node"`
+	Tester    testerResult  `json:"tester"`
+	Samples   []sample      `json:"samples"`
+}
+
+type latency struct {
+	Count int64   `json:"count"`
+	P50   float64 `json:"p50_ms"`
+	P99   float64 `json:"p99_ms"`
+	Max   float64 `json:"max_ms"`
+}
+
+type percentile struct {
+	Percent float64 `json:"percent"`
+	Millis  float64 `json:"ms"`
+}
+
+type peerResult struct {
+	JoinSeconds    float64 `json:"join_seconds"`
+	Rejoins        uint64  `json:"rejoins"`
+	FailedRequests uint64  `json:"failed_requests"` // rejoins, pings and unsubscribes
+	Disconnected   uint64  `json:"disconnected"`    // by the node, though they were reading
+	CutOff         uint64  `json:"cut_off"`         // by the node, while stalled
+}
+
+type publishResult struct {
+	Accepted uint64   `json:"accepted"`
+	Failed   uint64   `json:"failed"`
+	Latency  *latency `json:"latency,omitempty"`
+}
+
+type pushResult struct {
+	Owed       uint64       `json:"owed"`
+	Delivered  uint64       `json:"delivered"`
+	Lost       uint64       `json:"lost"`
+	Duplicated uint64       `json:"duplicated"`
+	Stray      uint64       `json:"stray"`     // damaged, or of another topic
+	Unowed     uint64       `json:"unowed"`    // sound, but from the edge of a visit or a failed publish
+	Forfeited  uint64       `json:"forfeited"` // by stalled peers that were cut off
+	PerSecond  float64      `json:"per_second"`
+	Latency    *latency     `json:"latency,omitempty"`
+	Curve      []percentile `json:"percentiles,omitempty"`
+}
+
+type queryResult struct {
+	Answered  uint64       `json:"answered"`
+	Failed    uint64       `json:"failed"`
+	Missing   uint64       `json:"missing"` // accepted messages that an answer lacked
+	Wrong     uint64       `json:"wrong"`   // damaged, repeated or out of range
+	PerSecond float64      `json:"per_second"`
+	Latency   *latency     `json:"latency,omitempty"`
+	Curve     []percentile `json:"percentiles,omitempty"`
+}
+
+// nodeResult leaves out what is unknown.
+type nodeResult struct {
+	Address     string  `json:"address"`
+	CPUSeconds  float64 `json:"cpu_seconds,omitempty"`
+	Cores       float64 `json:"cores,omitempty"`
+	CPUPerPush  float64 `json:"cpu_us_per_push,omitempty"`
+	CPUPerQuery float64 `json:"cpu_us_per_query,omitempty"` // only in a run without pushes
+	PerPeer     float64 `json:"memory_bytes_per_peer,omitempty"`
+	PeakMemory  float64 `json:"peak_memory_bytes,omitempty"`
+}
+
+type testerResult struct {
+	System         string   `json:"system"`
+	AvailableCores int      `json:"available_cores"`
+	Cores          float64  `json:"cores"`
+	CPUPerPush     float64  `json:"cpu_us_per_push,omitempty"`
+	Lag            *latency `json:"schedule_lag,omitempty"`
+}
+
+func (r *run) result(m marks, samples []sample, stopped error) *result {
+	t, rates := r.tally, m.end.since(m.begin)
+	res := &result{
+		Passed: true, Errors: t.problemCounts(), Started: r.epoch.Truncate(time.Second),
+		Seconds: (m.end.at - m.begin.at).Seconds(), Plan: r.plan, Unsent: t.unsent.Load(), Samples: samples,
+		Peers: peerResult{
+			JoinSeconds: m.joining.Seconds(), Rejoins: t.joins.Load() - uint64(len(r.peers)),
+			FailedRequests: t.failedRequests.Load(), Disconnected: t.disconnected.Load(), CutOff: t.cutOff.Load(),
+		},
+		Publishes: publishResult{Accepted: t.accepted.Load(), Failed: t.failedPublishes.Load(), Latency: t.publishLatency.summary()},
+		Pushes: pushResult{
+			Owed: t.owed.Load(), Delivered: t.delivered.Load(), Lost: t.owed.Load() - t.delivered.Load(),
+			Duplicated: t.duplicated.Load(), Stray: t.stray.Load(),
+			Unowed: t.received.Load() - t.delivered.Load(), Forfeited: t.forfeited.Load(),
+			PerSecond: rates.Pushes, Latency: t.pushLatency.summary(), Curve: t.pushLatency.curve(),
+		},
+		Queries: queryResult{
+			Answered: t.answered.Load(), Failed: t.failedQueries.Load(), Missing: t.missing.Load(), Wrong: t.wrong.Load(),
+			PerSecond: rates.Queries, Latency: t.queryLatency.summary(), Curve: t.queryLatency.curve(),
+		},
+		Node: nodeResult{Address: r.node.address, Cores: rates.NodeCores, PeakMemory: max(m.idle.node.Memory, m.end.node.Memory)},
+		Tester: testerResult{
+			System: runtime.GOOS + "/" + runtime.GOARCH, AvailableCores: runtime.GOMAXPROCS(0),
+			Cores: rates.TesterCores, Lag: t.lag.summary(),
+		},
+	}
+	res.Node.CPUSeconds = rates.NodeCores * res.Seconds
+	if rates.Pushes > 0 {
+		res.Node.CPUPerPush, res.Tester.CPUPerPush = 1e6*rates.NodeCores/rates.Pushes, 1e6*rates.TesterCores/rates.Pushes
+	} else if rates.Queries > 0 {
+		res.Node.CPUPerQuery = 1e6 * rates.NodeCores / rates.Queries
+	}
+	if grown := m.idle.node.Memory - m.empty.node.Memory; grown > 0 && m.empty.node.Memory > 0 && len(r.peers) > 0 {
+		res.Node.PerPeer = grown / float64(len(r.peers))
+	}
+	for _, s := range samples {
+		res.Node.PeakMemory = max(res.Node.PeakMemory, s.Node.Memory)
+	}
+	if stopped != nil {
+		res.fail("the run was cut short: %v", stopped)
+	}
+	res.judge()
+	res.warn()
+	return res
+}

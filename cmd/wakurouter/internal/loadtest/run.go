@@ -1,0 +1,190 @@
+package loadtest
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// parallelJoins stays below the handshakes that a node's defaults allow at once.
+	parallelJoins = 16
+	// rest lets the node finish with new peers before its memory is read.
+	rest = time.Second
+	// linger lets a late duplicate of the last message arrive.
+	linger = 250 * time.Millisecond
+)
+
+// run is one execution of a plan.
+type run struct {
+	plan     plan
+	node     target
+	progress *progress
+	tally    *tally
+	epoch    time.Time
+	abort    context.CancelCauseFunc
+	watchers sync.WaitGroup
+
+	peers      []*peer
+	publishers *pool
+	history    *history // nil without queries
+}
+
+// now is the run's clock, which is monotonic.
+func (r *run) now() time.Duration { return time.Since(r.epoch) }
+
+// execute returns an error if the load could not begin, and otherwise a result.
+func execute(ctx context.Context, plan plan, node target, progress *progress) (*result, error) {
+	r := &run{plan: plan, node: node, progress: progress, tally: newTally(), epoch: time.Now()}
+	ctx, r.abort = context.WithCancelCause(ctx)
+	defer r.close()
+
+	var marks marks
+	if err := node.check(); err != nil {
+		return nil, err
+	}
+	runID := strings.ToLower(rand.Text()[:8]) // keeps runs against one node apart
+	if err := r.prepare(ctx, runID); err != nil {
+		return nil, err
+	}
+	marks.empty = r.read()
+	if err := r.joinAll(ctx, runID); err != nil {
+		return nil, err
+	}
+	marks.joining = r.now() - marks.empty.at
+	if node.pid != 0 || node.metrics != "" {
+		sleep(ctx, rest)
+	}
+	marks.idle = r.read()
+
+	stopSampling := r.startSampling()
+	stopped := r.drive(ctx, &marks)
+	samples := stopSampling()
+	r.closeVisits()
+	return r.result(marks, samples, stopped), nil
+}
+
+// marks are the readings between which figures are taken.
+type marks struct {
+	empty, idle reading // before and after the peers joined
+	begin, end  reading // after the warm-up, and when all that was owed had come
+	joining     time.Duration
+}
+
+// prepare makes the connections that publish and query, and fills history.
+func (r *run) prepare(ctx context.Context, runID string) (err error) {
+	if r.publishers, err = r.dialPool(ctx, r.plan.Publishers); err != nil {
+		return err
+	}
+	if r.plan.PubsubTopic == "" {
+		cluster, err := r.publishers.conns[0].Cluster(ctx)
+		if err != nil {
+			return err
+		}
+		r.plan.PubsubTopic = cluster.Topics()[0]
+	}
+	if r.plan.Queries == 0 {
+		return nil
+	}
+	readers, err := r.dialPool(ctx, r.plan.Readers)
+	if err != nil {
+		return err
+	}
+	r.history = &history{run: r, topic: newTopic(runID, "history"), readers: readers}
+	return r.history.preload(ctx)
+}
+
+func (r *run) joinAll(ctx context.Context, runID string) error {
+	topics, roles := map[int]*topic{}, r.plan.roleOfEachPeer()
+	for index, rank := range r.plan.topicOfEachPeer() {
+		if topics[rank] == nil {
+			topics[rank] = newTopic(runID, strconv.Itoa(rank))
+		}
+		r.peers = append(r.peers, &peer{run: r, index: index, role: roles[index], topic: topics[rank]})
+	}
+	joins, joining := errgroup.WithContext(ctx)
+	joins.SetLimit(parallelJoins)
+	for _, p := range r.peers {
+		if joining.Err() != nil {
+			break
+		}
+		joins.Go(func() error { return p.arrive(joining) })
+		r.progress.show("connecting peers", int64(p.index+1), int64(len(r.peers)), "")
+	}
+	err := joins.Wait()
+	if ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	if errors.Is(err, syscall.EADDRNOTAVAIL) {
+		err = fmt.Errorf("%w (this machine has no local port left: widen net.ipv4.ip_local_port_range)", err)
+	}
+	if err != nil {
+		return fmt.Errorf("only %d of %d peers could subscribe: %w", r.tally.joins.Load(), len(r.peers), err)
+	}
+	return nil
+}
+
+// drive applies the load and waits for what is owed. If the load was cut short,
+// it says why.
+func (r *run) drive(ctx context.Context, marks *marks) (stopped error) {
+	living, endLives := context.WithCancel(ctx)
+	var lives sync.WaitGroup
+	for _, p := range r.peers {
+		lives.Go(func() { p.live(living) })
+	}
+	r.load(ctx, r.plan.Warmup.Std(), false)
+	marks.begin = r.read()
+	r.load(ctx, r.plan.Duration.Std(), true)
+	endLives()
+
+	r.publishers.inFlight.Wait()
+	if r.history != nil {
+		r.history.readers.inFlight.Wait()
+	}
+	lives.Wait()
+	r.settle(func(p *peer) bool { return p.role != stalled })
+	r.settle(func(p *peer) bool { return p.role == stalled }) // last, or their backlog would delay the others
+	marks.end = r.read()
+	sleep(ctx, linger)
+	return context.Cause(ctx)
+}
+
+func (r *run) settle(chosen func(*peer) bool) {
+	var settling sync.WaitGroup
+	for _, p := range r.peers {
+		if p.visit != nil && chosen(p) {
+			settling.Go(p.visit.settle)
+		}
+	}
+	settling.Wait()
+}
+
+func (r *run) closeVisits() {
+	for _, p := range r.peers {
+		if p.visit != nil {
+			p.visit.close()
+			p.visit = nil
+		}
+	}
+}
+
+func (r *run) close() {
+	r.closeVisits()
+	if r.publishers != nil {
+		r.publishers.close()
+	}
+	if r.history != nil {
+		r.history.readers.close()
+	}
+	r.abort(nil)
+	r.watchers.Wait()
+	r.progress.clear()
+}
