@@ -1,6 +1,7 @@
 package pebble
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"log/slog"
 	"math"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -23,10 +25,11 @@ type engine struct {
 
 func (s *shard) openEngine() (*engine, error) {
 	names, err := s.options.FS.List(s.dir)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w: the folder %s is missing", ErrDamaged, s.dir)
-	} else if err != nil {
-		return nil, err
+	if err == nil {
+		err = checkWhole(s.options.FS, s.dir, names)
+	}
+	if err != nil {
+		return nil, unopenable(s.dir, err)
 	}
 	e := &engine{fuse: newFuse(s.options.FS), log: s.log}
 	options := tuning(s.options)
@@ -40,16 +43,17 @@ func (s *shard) openEngine() (*engine, error) {
 	options.ErrorIfNotExists = len(slices.DeleteFunc(names, incidental)) > 0
 
 	if e.DB, err = pebble.Open(s.dir, options); err != nil {
-		close(e.fuse.released)
-		if fault := e.fuse.err(); fault != nil {
-			return nil, fault
-		}
-		if pebble.IsCorruptionError(err) || errors.Is(err, pebble.ErrDBDoesNotExist) {
-			return nil, fmt.Errorf("%w: %s: %w", ErrDamaged, s.dir, err)
-		}
-		return nil, fmt.Errorf("%s: %w", s.dir, err)
+		return nil, cmp.Or(e.fuse.err(), unopenable(s.dir, err))
 	}
 	return e, nil
+}
+
+// unopenable blames the files, unless the system has refused to read them.
+func unopenable(dir string, err error) error {
+	if errno, ok := errors.AsType[syscall.Errno](err); ok && !errno.Is(fs.ErrNotExist) {
+		return fmt.Errorf("%s: %w", dir, err)
+	}
+	return fmt.Errorf("%w: %s: %w; restore that folder, or leave it empty to go on without its messages", ErrDamaged, dir, err)
 }
 
 // tuning returns the options of a shard's database. Of these only the format
@@ -87,11 +91,6 @@ type deleter struct {
 }
 
 type archiver struct{ pebble.ArchiveCleaner }
-
-func (e *engine) close() error {
-	close(e.fuse.released)
-	return e.Close()
-}
 
 // explain marks an error of a read as damage, if that is its cause.
 func (e *engine) explain(err error) error {

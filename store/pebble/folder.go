@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -38,20 +37,6 @@ type folder struct {
 	layout
 	// unfinished says that the archive is being created, and holds no entry yet.
 	unfinished bool
-}
-
-// realPath gives a folder one name, because within a process locks go by name.
-func realPath(dir string) string {
-	if absolute, err := filepath.Abs(dir); err == nil {
-		dir = absolute
-	}
-	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
-		return resolved
-	}
-	if parent := filepath.Dir(dir); parent != dir {
-		return filepath.Join(realPath(parent), filepath.Base(dir))
-	}
-	return dir
 }
 
 func (f *folder) path(name string) string { return f.fs.PathJoin(f.dir, name) }
@@ -107,12 +92,7 @@ func incidental(name string) bool {
 }
 
 func (f *folder) readLayout() error {
-	file, err := f.fs.Open(f.path(formatFile))
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, 64<<10))
+	text, err := readFile(f.fs, f.path(formatFile))
 	if err != nil {
 		return err
 	}
@@ -172,38 +152,4 @@ func (f *folder) finish() error {
 		}
 	}
 	return syncDir(f.fs, f.dir)
-}
-
-// makeDir makes a folder and its parents so that they survive a loss of power.
-func makeDir(disk vfs.FS, dir string) error {
-	parent := disk.PathDir(dir)
-	if _, err := disk.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
-		return nil //nolint:nilerr // it exists, or using it will say why not
-	}
-	if err := makeDir(disk, parent); err != nil {
-		return err
-	}
-	if err := disk.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	return syncDir(disk, parent)
-}
-
-func syncDir(disk vfs.FS, dir string) error {
-	file, err := disk.OpenDir(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
-}
-
-func writeFile(disk vfs.FS, name string, data []byte) error {
-	file, err := disk.Create(name, vfs.WriteCategoryUnspecified)
-	if err != nil {
-		return err
-	}
-	if _, err = file.Write(data); err == nil {
-		err = file.Sync()
-	}
-	return errors.Join(err, file.Close())
 }

@@ -7,9 +7,12 @@ import (
 	"os"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
+
+const compactionRetryDelay = 200 * time.Millisecond
 
 // fuse is the file system that Pebble sees. Pebble exits or panics if it cannot
 // write its log or manifest, so it is never told. Instead the first failure
@@ -25,13 +28,11 @@ type fuse struct {
 	blow   context.CancelCauseFunc
 	// spill takes the files made afterwards, since Pebble reads back what it flushes.
 	spill *vfs.MemFS
-	// released is closed just before the database is.
-	released chan struct{}
 }
 
 func newFuse(disk vfs.FS) *fuse {
 	intact, blow := context.WithCancelCause(context.Background())
-	return &fuse{FS: disk, intact: intact, blow: blow, spill: vfs.NewMem(), released: make(chan struct{})}
+	return &fuse{FS: disk, intact: intact, blow: blow, spill: vfs.NewMem()}
 }
 
 // err returns the fault that blew the fuse, if any.
@@ -59,11 +60,14 @@ func diskFault(err error) error {
 
 func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (file vfs.File, err error) {
 	if f.guard(func() error { file, err = f.FS.Create(name, category); return err }) {
+		if strings.HasPrefix(f.PathBase(name), "MANIFEST-") {
+			file = witnessedManifest{File: file, disk: f.FS, name: name}
+		}
 		return &fusedFile{File: file, fuse: f, table: strings.HasSuffix(name, ".sst")}, nil
 	}
 	if category == "pebble-compaction" {
-		// It could outgrow memory, and if it failed at once it would be retried at once.
-		<-f.released
+		// It could outgrow memory, so it fails; and slowly, for Pebble retries at once.
+		time.Sleep(compactionRetryDelay)
 		return nil, f.err()
 	}
 	return f.spill.Create(f.PathBase(name), category)

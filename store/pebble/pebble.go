@@ -54,7 +54,7 @@ type Options struct {
 	// retention still has room to work. Zero means DefaultMinFreeBytes, and a
 	// negative number means no reserve.
 	MinFreeBytes int64
-	// Logger is told of faults and recoveries. Nil means no logs.
+	// Logger gets what no call returns, such as errors of compactions. Nil means no logs.
 	Logger *slog.Logger
 	// FS holds the folder. Nil means the operating system's file system.
 	FS vfs.FS

@@ -54,7 +54,7 @@ func (s *shard) open() error {
 		err = errors.Join(err, closer.Close())
 	}
 	if err != nil && !errors.Is(err, pebble.ErrNotFound) {
-		return errors.Join(e.explain(err), e.close())
+		return errors.Join(e.explain(err), e.Close())
 	}
 	s.engine = e
 	s.totals.Store(&held)
@@ -71,7 +71,7 @@ func (s *shard) close() error {
 	if e == nil {
 		return nil
 	}
-	return e.close()
+	return e.Close()
 }
 
 // use lends the engine to a function.

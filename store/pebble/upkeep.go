@@ -62,10 +62,8 @@ func (s *shard) keepPace(ctx context.Context, e *engine) error {
 	return nil
 }
 
-// watch measures the shard, logs each change of its health, and reopens it once
-// a fault of the disk has passed.
+// watch measures the shard, and reopens it once a fault of the disk has passed.
 func (s *shard) watch(ctx context.Context) {
-	var last error
 	var reopenAt time.Time
 	delay := watchInterval
 	for {
@@ -75,14 +73,6 @@ func (s *shard) watch(ctx context.Context) {
 		case <-time.After(watchInterval):
 		}
 		fault := s.use(context.WithoutCancel(ctx), func(e *engine) error { s.measure(e); return e.fuse.err() })
-		health := cmp.Or(fault, s.checkSpace())
-		if health != nil && (last == nil || errors.Is(health, ErrDamaged) != errors.Is(last, ErrDamaged)) {
-			s.log.Error("history refuses writes", "error", health)
-		} else if health == nil && last != nil {
-			s.log.Info("history takes writes again")
-		}
-		last = health
-
 		switch {
 		case time.Now().Before(reopenAt):
 		case fault == nil:
@@ -105,12 +95,14 @@ func (s *shard) reopen() {
 	s.inUse.Lock()
 	defer s.inUse.Unlock()
 	if s.engine != nil {
-		if err := s.engine.close(); err != nil {
+		if err := s.engine.Close(); err != nil {
 			s.log.Warn("closing history after a fault", "error", err)
 		}
 		s.engine = nil
 	}
-	s.absent = s.open()
+	if s.absent = s.open(); s.absent == nil {
+		s.log.Info("reopened a store shard after a fault of the disk")
+	}
 }
 
 // reclaim gives the disk of trimmed entries back. Pebble would get to it too,
