@@ -20,7 +20,7 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 )
 
-// Command is `wakurouter loadtest`. A nil count takes the scenario's value.
+// Command is `wakurouter loadtest`. A nil field takes the scenario's value.
 type Command struct {
 	Node      string        `group:"Node" placeholder:"MULTIADDR" help:"The node to test. Without it, a node is started for the run."`
 	PID       int           `group:"Node" name:"pid" placeholder:"PID" help:"Process id of --node, to measure its CPU, memory and descriptors (Linux)."`
@@ -28,17 +28,17 @@ type Command struct {
 	DataDir   textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
 	ServeArgs []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
 
-	Scenario   string         `group:"Load" enum:"fanout,churn,stalled,history,mix" default:"fanout" help:"One of ${enum}."`
-	Duration   units.Duration `group:"Load" default:"10s" help:"How long to measure."`
-	Warmup     units.Duration `group:"Load" default:"2s" help:"Load before that, counted for loss but not timed."`
-	Peers      *units.Count   `group:"Load" placeholder:"N" help:"Subscribers (1000; none in history)."`
-	Topics     units.Count    `group:"Load" default:"1" help:"Content topics. Each peer subscribes to one."`
-	Popularity string         `group:"Load" enum:"uniform,skewed" default:"uniform" help:"How peers and messages spread over topics: uniform, or skewed by Zipf's law."`
-	Payload    units.Size     `group:"Load" default:"1KiB" help:"Size of each payload."`
-	Rate       float64        `group:"Load" default:"5" help:"Messages published a second."`
-	Burst      units.Count    `group:"Load" default:"1" help:"Messages published at once, to one topic. The rate stays the same."`
-	Publishers units.Count    `group:"Load" default:"16" help:"Connections that share the publishing."`
-	Ephemeral  bool           `group:"Load" help:"Mark the pushed messages as not to be stored."`
+	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix" default:"fanout" help:"One of ${enum}."`
+	Duration   *units.Duration `group:"Load" placeholder:"DURATION" help:"How long to measure (10s; 1m in stalled and mix)."`
+	Warmup     units.Duration  `group:"Load" default:"2s" help:"Load before that, counted for loss but not timed."`
+	Peers      *units.Count    `group:"Load" placeholder:"N" help:"Subscribers (1000; none in history)."`
+	Topics     units.Count     `group:"Load" default:"1" help:"Content topics. Each peer subscribes to one."`
+	Popularity string          `group:"Load" enum:"uniform,skewed" default:"uniform" help:"How peers and messages spread over topics: uniform, or skewed by Zipf's law."`
+	Payload    units.Size      `group:"Load" default:"1KiB" help:"Size of each payload."`
+	Rate       float64         `group:"Load" default:"5" help:"Messages published a second."`
+	Burst      units.Count     `group:"Load" default:"1" help:"Messages published at once, to one topic. The rate stays the same."`
+	Publishers units.Count     `group:"Load" default:"16" help:"Connections that share the publishing."`
+	Ephemeral  bool            `group:"Load" help:"Mark the pushed messages as not to be stored."`
 
 	Churning *units.Count   `group:"Churn and stalls" placeholder:"N" help:"Peers that keep leaving and returning (20% in churn, 10% in mix)."`
 	Stay     units.Duration `group:"Churn and stalls" default:"5s" help:"How long a churning peer stays, on average."`

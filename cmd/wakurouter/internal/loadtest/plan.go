@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 	"github.com/wakurouter/wakurouter/messages"
@@ -58,17 +59,24 @@ type plan struct {
 
 // scenario holds the defaults that set one scenario apart.
 type scenario struct {
+	duration                        units.Duration
 	peers                           int
 	churningPercent, stalledPercent int
 	queries                         float64
 }
 
+const (
+	shortRun = units.Duration(10 * time.Second)
+	// longRun is enough for the default load to fill a stalled peer's buffers.
+	longRun = units.Duration(time.Minute)
+)
+
 var scenarios = map[string]scenario{
-	"fanout":  {peers: 1000},
-	"churn":   {peers: 1000, churningPercent: 20},
-	"stalled": {peers: 1000, stalledPercent: 20},
-	"history": {queries: 200},
-	"mix":     {peers: 1000, churningPercent: 10, stalledPercent: 2, queries: 20},
+	"fanout":  {duration: shortRun, peers: 1000},
+	"churn":   {duration: shortRun, peers: 1000, churningPercent: 20},
+	"stalled": {duration: longRun, peers: 1000, stalledPercent: 20},
+	"history": {duration: shortRun, queries: 200},
+	"mix":     {duration: longRun, peers: 1000, churningPercent: 10, stalledPercent: 2, queries: 20},
 }
 
 func (c *Command) plan() (plan, error) {
@@ -76,7 +84,7 @@ func (c *Command) plan() (plan, error) {
 	peers := countOr(c.Peers, preset.peers)
 	share := func(percent int) int { return (min(peers, maxCount)*percent + 99) / 100 }
 	p := plan{
-		Scenario: c.Scenario, Duration: c.Duration, Warmup: c.Warmup,
+		Scenario: c.Scenario, Duration: *cmp.Or(c.Duration, &preset.duration), Warmup: c.Warmup,
 		Peers: peers, Topics: int(c.Topics), Popularity: c.Popularity,
 		Payload: int(c.Payload), Rate: c.Rate, Burst: int(c.Burst), Publishers: int(c.Publishers), Ephemeral: c.Ephemeral,
 		Churning: countOr(c.Churning, share(preset.churningPercent)), Stay: c.Stay,

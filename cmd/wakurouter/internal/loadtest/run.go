@@ -52,7 +52,7 @@ func execute(ctx context.Context, plan plan, node target, progress *progress) (*
 		return nil, err
 	}
 	runID := strings.ToLower(rand.Text()[:8]) // keeps runs against one node apart
-	if err := r.prepare(ctx, runID); err != nil {
+	if err := r.prepare(ctx); err != nil {
 		return nil, err
 	}
 	marks.empty = r.read()
@@ -64,6 +64,9 @@ func execute(ctx context.Context, plan plan, node target, progress *progress) (*
 		sleep(ctx, rest)
 	}
 	marks.idle = r.read()
+	if err := r.prepareHistory(ctx, runID); err != nil { // only now, or peers would reuse its memory
+		return nil, err
+	}
 
 	stopSampling := r.startSampling()
 	stopped := r.drive(ctx, &marks)
@@ -79,8 +82,8 @@ type marks struct {
 	joining     time.Duration
 }
 
-// prepare makes the connections that publish and query, and fills history.
-func (r *run) prepare(ctx context.Context, runID string) (err error) {
+// prepare connects the publishers, and chooses the pubsub topic.
+func (r *run) prepare(ctx context.Context) (err error) {
 	if r.publishers, err = r.dialPool(ctx, r.plan.Publishers); err != nil {
 		return err
 	}
@@ -91,6 +94,10 @@ func (r *run) prepare(ctx context.Context, runID string) (err error) {
 		}
 		r.plan.PubsubTopic = cluster.Topics()[0]
 	}
+	return nil
+}
+
+func (r *run) prepareHistory(ctx context.Context, runID string) error {
 	if r.plan.Queries == 0 {
 		return nil
 	}
