@@ -1,6 +1,7 @@
 package serve
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"net/url"
 	"os"
 	"strconv"
+	"time"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/messages"
@@ -69,9 +71,20 @@ func (p *process) startHTTP() error {
 	}
 	config.Logger, config.Registerer, config.Gatherer = p.log, p.metrics, p.metrics
 	if p.http, err = httpapi.Serve(listener, config); err == nil {
-		p.onStop(p.http.Shutdown)
+		p.onStop(p.stopHTTP)
 	}
 	return err
+}
+
+// stopHTTP comes after the node has answered every request, so cutting off a
+// slow client or a long profile loses nothing and is no failure.
+func (p *process) stopHTTP(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	if err := p.http.Shutdown(ctx); !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	return nil
 }
 
 // httpURL names loopback for a server on all addresses, since that one works everywhere.
