@@ -18,7 +18,6 @@ type Conn struct {
 	muxer   *muxer
 	secured net.Conn
 	framing framing
-	scope   network.ResourceScope
 	born    time.Time
 	// ended is closed once the reader has gone.
 	ended chan struct{}
@@ -37,17 +36,17 @@ type Conn struct {
 	couriers          []*Courier
 	inbound, outbound int
 	opened            uint64
-	// unread counts the bytes in the streams' buffers, and booked the memory
-	// reserved for them with scope.
+	// unread counts the bytes in the streams' buffers, and booked the part of
+	// Config.TotalBuffer reserved for them.
 	unread, booked int
 
 	outbox
 	watchdog
 }
 
-func newConn(m *muxer, secured net.Conn, framing framing, scope network.ResourceScope) *Conn {
+func newConn(m *muxer, secured net.Conn, framing framing) *Conn {
 	c := &Conn{
-		muxer: m, secured: secured, framing: framing, scope: scope,
+		muxer: m, secured: secured, framing: framing,
 		born: time.Now(), ended: make(chan struct{}), streams: map[streamID]*Stream{},
 	}
 	c.progress.L, c.arrival.L = &c.mu, &c.mu

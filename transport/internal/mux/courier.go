@@ -67,9 +67,8 @@ func (c *Conn) NewCourier(protocol string, lost func()) *Courier {
 	return courier
 }
 
-// Send is like Stream.Send, and keeps at most window streams unfinished. Until
-// the peer has accepted the protocol, it sends one parcel and awaits the answer.
-// Calls must not overlap.
+// Send is like Stream.Send, and keeps at most window streams unfinished. Calls
+// must not overlap.
 func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 	c := k.conn
 	c.mu.Lock()
@@ -77,53 +76,50 @@ func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 	if err := k.await(window); err != nil {
 		return 0, err
 	}
-	trial := !k.accepted
-	if trial {
-		parcels = parcels[:1]
-	}
-	sent := 0
+	ends := make([]int64, 0, usualBatch)
 	for _, parcel := range parcels {
-		if len(k.posts) >= window || c.queuedBytes() >= outboxRoom {
+		if len(ends) > 0 && (len(k.posts) >= window || c.queuedBytes() >= outboxRoom) {
 			break
 		}
-		if err := k.post(parcel); err != nil {
-			if sent == 0 {
-				return 0, err
-			}
-			break
-		}
-		sent++
-	}
-	sent, err := c.dispatch(sent)
-	if trial && err == nil {
-		if err := k.awaitAcceptance(); err != nil {
+		id, err := k.post(parcel)
+		if err != nil && len(ends) == 0 {
 			return 0, err
+		} else if err != nil {
+			break
 		}
+		ends = append(ends, c.total)
+		// go-yamux would act on a close in the data's frame before it stores the data.
+		c.queue(frame{id: id, flags: flagClose})
 	}
-	return sent, err
+	return c.dispatch(ends)
 }
 
-// dispatch writes what Send queued, and gives its result.
-func (c *Conn) dispatch(parcels int) (int, error) {
-	if c.flushNow(); c.err != nil {
-		return 0, c.err
-	}
-	return parcels, nil
-}
-
-func (k *Courier) post(parcel Parcel) error {
+// post opens a stream and queues a parcel on it. Until the peer has accepted
+// the protocol once, the parcel waits for its answer, so a refusal costs none.
+func (k *Courier) post(parcel Parcel) (streamID, error) {
+	c := k.conn
 	if size := len(k.greeting) + parcel.size(); size > initialCredit {
-		return fmt.Errorf("a parcel of %d bytes is over a new stream's window", size)
+		return 0, fmt.Errorf("a parcel of %d bytes is over a new stream's window", size)
 	}
-	id, err := k.conn.nextID()
+	id, err := c.nextID()
 	if err != nil {
-		return err
+		return 0, err
 	}
-	k.conn.queue(frame{id: id, flags: flagOpen}, k.greeting, parcel.Head, parcel.Body)
-	// go-yamux would act on a close in the same frame before it stores the data.
-	k.conn.queue(frame{id: id, flags: flagClose})
 	k.posts = append(k.posts, post{id: id})
-	return nil
+	if k.accepted {
+		c.queue(frame{id: id, flags: flagOpen}, k.greeting, parcel.Head, parcel.Body)
+		return id, nil
+	}
+	c.queue(frame{id: id, flags: flagOpen}, k.greeting)
+	c.flushSoon()
+	if err := k.awaitAcceptance(); err != nil {
+		c.signal(frame{id: id, flags: flagReset})
+		k.posts = nil
+		return 0, err
+	}
+	k.accepted = true
+	c.queue(frame{id: id}, parcel.Head, parcel.Body)
+	return id, nil
 }
 
 // await waits for room in the window and in the outbox.
@@ -154,15 +150,17 @@ func (k *Courier) await(window int) error {
 }
 
 func (k *Courier) awaitAcceptance() error {
-	for deadline := time.Now().Add(k.conn.writeTimeout); !k.accepted; {
+	for deadline := time.Now().Add(k.conn.writeTimeout); ; {
 		if err := k.failure(); err != nil {
 			return err
+		}
+		if len(k.posts) == 0 || k.posts[0].echoed == len(k.greeting) { // It may have closed its side too.
+			return nil
 		}
 		if !k.conn.await(&k.conn.progress, deadline) {
 			return ErrStalled
 		}
 	}
-	return nil
 }
 
 func (k *Courier) failure() error {
@@ -212,7 +210,7 @@ func (k *Courier) handle(f frame, payload []byte) {
 	accepted := agrees && len(payload) == len(awaited)
 	p.echoed += len(payload)
 	if accepted && len(payload) > 0 {
-		p.acceptedAt, k.accepted = k.conn.heard, true
+		p.acceptedAt = k.conn.heard
 		k.conn.progress.Broadcast()
 	}
 	switch {
@@ -221,7 +219,7 @@ func (k *Courier) handle(f frame, payload []byte) {
 	case accepted && f.flags&flagReset == 0:
 		k.lastClosed, k.grace = max(k.lastClosed, f.id), firstGrace
 	case !k.accepted:
-		k.trouble = ErrRefused // Send is waiting, and reports the parcel as unsent.
+		k.trouble = ErrRefused // Send is waiting, and has not sent the parcel.
 	default:
 		k.lost()
 		if !agrees {

@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"io"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -25,8 +26,13 @@ type courierFixture struct {
 func newCourierFixture(t *testing.T, build newMultiplexer, closes bool) *courierFixture {
 	f := &courierFixture{puppet: newPuppet(t, build(Config{KeepAlive: time.Hour})).listen()}
 	f.courier = f.conn.NewCourier(testProtocol, func() { f.lost++ })
-	go f.answer(closes)
-	f.wantSent(t, 1)
+	go f.answer(false)
+	if sent, err := f.courier.Send([]Parcel{{Body: []byte("first")}}, testWindow); sent != 1 || err != nil {
+		t.Fatalf("sent %d: %v", sent, err)
+	}
+	if first := f.take(flagClose); closes {
+		f.send(first[0], nil)
+	}
 	synctest.Wait()
 	return f
 }
@@ -64,6 +70,28 @@ func TestCourierSendsABatchInOneWrite(t *testing.T) {
 			check(t, f.fate())
 			if writes := f.served.writes - before; writes != 1 || len(f.courier.posts) != 0 || f.lost != 0 {
 				t.Fatalf("%d writes, %d streams left, %d lost", writes, len(f.courier.posts), f.lost)
+			}
+		}
+	})
+}
+
+// What the peer may have is never offered again, and what it cannot have always is.
+func TestSendCountsExactlyWhatTheSocketTook(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		parcels := slices.Repeat([]Parcel{{Body: make([]byte, 30_000)}}, 3)
+		for taken, want := range map[int64]int{100: 0, maxWrite + 100: 2, 90_003: 2, 1 << 20: 3} {
+			p := newPuppet(t, build(Config{}))
+			s, err := p.conn.Open()
+			check(t, err)
+			_, err = p.socket.Read(make([]byte, 100))
+			check(t, err)
+			go func() {
+				_ = p.socket.SetReadDeadline(time.Now().Add(time.Second))
+				_, _ = io.CopyN(io.Discard, p.socket, taken)
+				_ = p.socket.Close()
+			}()
+			if sent, err := s.Send(parcels); sent != want || (err == nil) != (want == 3) {
+				t.Errorf("the peer took %d bytes, and %d parcels count as sent: %v", taken, sent, err)
 			}
 		}
 	})

@@ -47,8 +47,8 @@ func wantError(t tester, got, want error) {
 	}
 }
 
-func start(t tester, m network.Multiplexer, socket net.Conn, server bool, scope network.PeerScope) network.MuxedConn {
-	conn, err := m.NewConn(socket, server, scope)
+func start(t tester, m network.Multiplexer, socket net.Conn, server bool) network.MuxedConn {
+	conn, err := m.NewConn(socket, server, nil)
 	check(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
@@ -56,7 +56,7 @@ func start(t tester, m network.Multiplexer, socket net.Conn, server bool, scope 
 
 func connect(t tester, serverMuxer, clientMuxer network.Multiplexer) (server, client network.MuxedConn) {
 	a, b := net.Pipe()
-	return start(t, serverMuxer, a, true, nil), start(t, clientMuxer, b, false, nil)
+	return start(t, serverMuxer, a, true), start(t, clientMuxer, b, false)
 }
 
 func openStream(t tester, from, to network.MuxedConn) (opened, accepted network.MuxedStream) {
@@ -66,22 +66,6 @@ func openStream(t tester, from, to network.MuxedConn) (opened, accepted network.
 	check(t, err)
 	return opened, accepted
 }
-
-// ledger is a resource scope with a limit.
-type ledger struct {
-	network.NullScope
-	limit, booked int
-}
-
-func (l *ledger) ReserveMemory(size int, _ uint8) error {
-	if l.booked+size > l.limit {
-		return network.ErrResourceLimitExceeded
-	}
-	l.booked += size
-	return nil
-}
-
-func (l *ledger) ReleaseMemory(size int) { l.booked -= size }
 
 // countedSocket counts writes.
 type countedSocket struct {
@@ -97,7 +81,6 @@ func (s *countedSocket) Write(p []byte) (int, error) {
 // puppet plays the client of conn frame by frame.
 type puppet struct {
 	conn    *Conn
-	scope   *ledger
 	served  *countedSocket
 	socket  net.Conn
 	framing framing
@@ -109,8 +92,8 @@ type puppet struct {
 // newPuppet returns a peer that reads nothing until it is told to listen.
 func newPuppet(t tester, m network.Multiplexer) *puppet {
 	served, socket := net.Pipe()
-	p := &puppet{socket: socket, served: &countedSocket{Conn: served}, scope: &ledger{limit: 1 << 30}, framing: m.(*muxer).framing(false)}
-	p.conn = start(t, m, p.served, true, p.scope).(*Conn)
+	p := &puppet{socket: socket, served: &countedSocket{Conn: served}, framing: m.(*muxer).framing(false)}
+	p.conn = start(t, m, p.served, true).(*Conn)
 	return p
 }
 
@@ -151,6 +134,8 @@ func (p *puppet) open(n int) streamID {
 	p.send(frame{id: id, flags: flagOpen}, nil)
 	return id
 }
+
+func (p *puppet) booked() int { return int(p.conn.muxer.booked.Load()) }
 
 // fate returns why the connection ended, or nil.
 func (p *puppet) fate() error {

@@ -54,12 +54,12 @@ func fuzzConn(f *testing.F, build newMultiplexer) {
 			for _, s := range c.streams {
 				unread += s.buffer.Len()
 			}
-			if unread != c.unread || c.inbound > 4 || c.inbound+c.outbound != len(c.streams) || p.scope.booked != c.booked {
+			if unread != c.unread || c.inbound > 4 || c.inbound+c.outbound != len(c.streams) || p.booked() != c.booked {
 				t.Errorf("%d streams counted as %d+%d, %d bytes as %d", len(c.streams), c.inbound, c.outbound, unread, c.unread)
 			}
 			time.Sleep(2 * time.Minute)
-			if p.fate() == nil || p.scope.booked != 0 {
-				t.Errorf("a silent peer is kept, with %d bytes booked", p.scope.booked)
+			if p.fate() == nil || p.booked() != 0 {
+				t.Errorf("a silent peer is kept, with %d bytes booked", p.booked())
 			}
 		})
 	})

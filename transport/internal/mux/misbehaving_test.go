@@ -111,12 +111,12 @@ func TestUnreadBytesAreBounded(t *testing.T) {
 			t.Fatalf("resets after %v: %v", time.Since(began), resets)
 		}
 		check(t, p.fate())
-		if p.conn.unread != 4<<20 || p.scope.booked < 4<<20-bookingStep {
-			t.Errorf("%d bytes are unread, and %d booked", p.conn.unread, p.scope.booked)
+		if p.conn.unread != 4<<20 || p.booked() < 4<<20-bookingStep {
+			t.Errorf("%d bytes are unread, and %d booked", p.conn.unread, p.booked())
 		}
 		check(t, p.conn.Close())
-		if p.scope.booked != 0 {
-			t.Errorf("%d bytes are still booked", p.scope.booked)
+		if p.booked() != 0 {
+			t.Errorf("%d bytes are still booked", p.booked())
 		}
 	})
 }
@@ -134,13 +134,23 @@ func TestMplexStreamThatIsNotReadIsReset(t *testing.T) {
 	})
 }
 
-func TestRefusedMemoryResetsTheStream(t *testing.T) {
+func TestUnreadBytesOfAllConnectionsAreBounded(t *testing.T) {
 	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
-		p := newPuppet(t, build(Config{})).listen()
-		p.scope.limit = bookingStep
-		p.send(frame{id: p.open(0)}, make([]byte, 3*bookingStep))
-		if resets := p.take(flagReset); len(resets) != 1 || p.fate() != nil || p.scope.booked != 0 {
-			t.Fatalf("resets %v, %d bytes booked: %v", resets, p.scope.booked, p.fate())
+		m := build(Config{TotalBuffer: 4 * bookingStep})
+		hoarder, late := newPuppet(t, m).listen(), newPuppet(t, m).listen()
+		hoarder.send(frame{id: hoarder.open(0)}, make([]byte, 5*bookingStep))
+
+		began := time.Now()
+		server, client := connect(t, m, build(Config{}))
+		opened, accepted := openStream(t, client, server)
+		go func() { _, _ = opened.Write(make([]byte, 1<<20)) }()
+		if _, err := io.CopyN(io.Discard, accepted, 1<<20); err != nil || time.Since(began) != 0 {
+			t.Fatalf("a stream that is read took %v: %v", time.Since(began), err)
+		}
+
+		late.send(frame{id: late.open(0)}, make([]byte, 3*bookingStep))
+		if resets := late.take(flagReset); len(resets) != 1 || late.fate() != nil || late.booked() != 4*bookingStep {
+			t.Fatalf("resets %v, %d bytes booked: %v", resets, late.booked(), late.fate())
 		}
 	})
 }

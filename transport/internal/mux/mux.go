@@ -11,6 +11,7 @@ import (
 	"errors"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -49,6 +50,9 @@ type Config struct {
 	// ConnBuffer bounds the unread bytes of all streams. Zero means 4 MiB, and
 	// the least is StreamBuffer.
 	ConnBuffer int
+	// TotalBuffer bounds those of all the muxer's connections, beyond 16 KiB
+	// that each may always have. Zero means 64 MiB.
+	TotalBuffer int64
 	// BufferTimeout is how long a full buffer holds up the connection before
 	// its stream is reset. Zero means 30 s.
 	BufferTimeout time.Duration
@@ -64,6 +68,7 @@ func (c Config) withDefaults() Config {
 	c.MaxStreams = cmp.Or(c.MaxStreams, 512)
 	c.StreamBuffer = max(cmp.Or(c.StreamBuffer, 1<<20), initialWindow)
 	c.ConnBuffer = max(cmp.Or(c.ConnBuffer, 4<<20), c.StreamBuffer)
+	c.TotalBuffer = cmp.Or(c.TotalBuffer, 64<<20)
 	c.BufferTimeout = cmp.Or(c.BufferTimeout, 30*time.Second)
 	c.WriteTimeout = cmp.Or(c.WriteTimeout, 20*time.Second)
 	c.KeepAlive = cmp.Or(c.KeepAlive, 25*time.Second)
@@ -86,6 +91,8 @@ type muxer struct {
 	framing func(server bool) framing
 	// outboxes holds *[]byte, so that an idle connection has no write buffer.
 	outboxes sync.Pool
+	// booked is the part of TotalBuffer in use.
+	booked atomic.Int64
 }
 
 func newMuxer(config Config, framing func(server bool) framing) *muxer {
@@ -93,9 +100,6 @@ func newMuxer(config Config, framing func(server bool) framing) *muxer {
 }
 
 // NewConn implements network.Multiplexer.
-func (m *muxer) NewConn(secured net.Conn, server bool, scope network.PeerScope) (network.MuxedConn, error) {
-	if scope == nil {
-		scope = &network.NullScope{}
-	}
-	return newConn(m, secured, m.framing(server), scope), nil
+func (m *muxer) NewConn(secured net.Conn, server bool, _ network.PeerScope) (network.MuxedConn, error) {
+	return newConn(m, secured, m.framing(server)), nil
 }

@@ -14,9 +14,9 @@ const (
 	readBuffer = 512
 	// readChunk is the most of a payload that is read in one step.
 	readChunk = 16 << 10
-	// bookingStep is the unit in which unread bytes are reserved with the
-	// resource manager. The first is free, so small requests cost no booking.
-	bookingStep = 64 << 10
+	// bookingStep is the unit in which Config.TotalBuffer is reserved. The first
+	// is free, so a stream that is being read never waits for other connections.
+	bookingStep = readChunk
 )
 
 // receive is the connection's one lasting goroutine. It never writes.
@@ -125,8 +125,7 @@ func (c *Conn) admit(id streamID) error {
 // connection, which is all the back-pressure that mplex has.
 func (c *Conn) store(s *Stream, data []byte) {
 	full := func() bool {
-		return s.readErr == nil &&
-			(s.buffer.Len()+len(data) > c.muxer.StreamBuffer || c.unread+len(data) > c.muxer.ConnBuffer)
+		return s.readErr == nil && (s.buffer.Len()+len(data) > c.muxer.StreamBuffer || !c.book(c.unread+len(data)))
 	}
 	if full() {
 		c.paused = true
@@ -136,7 +135,7 @@ func (c *Conn) store(s *Stream, data []byte) {
 	}
 	switch {
 	case s.readErr != nil:
-	case full() || !c.book(c.unread+len(data)):
+	case full():
 		s.reset(network.StreamResourceLimitExceeded)
 	default:
 		_, _ = s.buffer.Write(data) // It cannot fail.
@@ -145,9 +144,14 @@ func (c *Conn) store(s *Stream, data []byte) {
 	}
 }
 
+// book reports whether the connection may have so many unread bytes.
 func (c *Conn) book(unread int) bool {
+	if unread > c.muxer.ConnBuffer {
+		return false
+	}
 	if unread > c.booked+bookingStep {
-		if c.scope.ReserveMemory(bookingStep, network.ReservationPriorityMedium) != nil {
+		if c.muxer.booked.Add(bookingStep) > c.muxer.TotalBuffer {
+			c.muxer.booked.Add(-bookingStep)
 			return false
 		}
 		c.booked += bookingStep
@@ -168,7 +172,7 @@ func (c *Conn) rebook() {
 		needed = 0
 	}
 	if c.booked > needed {
-		c.scope.ReleaseMemory(c.booked - needed)
+		c.muxer.booked.Add(int64(needed - c.booked))
 		c.booked = needed
 	}
 }

@@ -15,6 +15,8 @@ const (
 	maxChunk = maxWrite - 32
 	// outboxRoom is the size of the outbox from which data has to wait.
 	outboxRoom = 64 << 10
+	// usualBatch is the number of parcels that Send handles without allocating.
+	usualBatch = 64
 	// outboxLimit bounds the frames that cannot wait. Only a peer that provokes
 	// answers and reads none gets there.
 	outboxLimit = 512 << 10
@@ -27,6 +29,10 @@ type outbox struct {
 	writing bool
 	// writeBegan is the connection's age when the write in progress began.
 	writeBegan time.Duration
+	// total counts the bytes ever queued, and written those that the socket took.
+	total, written int64
+	// broken is set once a write has failed. Nothing is written after that.
+	broken bool
 }
 
 func (o *outbox) queuedBytes() int {
@@ -51,6 +57,7 @@ func (c *Conn) queue(f frame, parts ...[]byte) {
 	for _, part := range parts {
 		queued = append(queued, part...)
 	}
+	c.total += int64(len(queued) - len(*c.queued))
 	*c.queued = queued
 }
 
@@ -87,16 +94,26 @@ func (c *Conn) flushSoon() {
 	}()
 }
 
-// flushNow writes the outbox on the caller's goroutine, unless another is at it.
-func (c *Conn) flushNow() {
-	if c.writing || c.queuedBytes() == 0 {
-		return
+// dispatch writes the outbox on the caller's goroutine, unless another is at it,
+// and returns how many parcels the socket took. Each ends at a value of total.
+// The count is exact, since a peer cannot use part of a Noise message.
+func (c *Conn) dispatch(ends []int64) (int, error) {
+	if !c.writing && c.queuedBytes() > 0 {
+		c.writing = true
+		c.writeQueued()
+		c.writing = false
+		c.progress.Broadcast()
+		c.flushSoon()
 	}
-	c.writing = true
-	c.writeQueued()
-	c.writing = false
-	c.progress.Broadcast()
-	c.flushSoon()
+	for sent, end := range ends {
+		for c.written < end && c.writing {
+			c.progress.Wait()
+		}
+		if c.written < end {
+			return sent, c.err
+		}
+	}
+	return len(ends), nil
 }
 
 // writeQueued empties the outbox into the socket, and unlocks meanwhile.
@@ -105,6 +122,9 @@ func (c *Conn) writeQueued() {
 	c.queued = nil
 	c.progress.Broadcast()
 	for chunk := range slices.Chunk(*taken, maxWrite) {
+		if c.broken {
+			break
+		}
 		c.writeBegan = c.age()
 		c.mu.Unlock()
 		_, err := c.secured.Write(chunk)
@@ -113,6 +133,7 @@ func (c *Conn) writeQueued() {
 			c.writeFailed(err)
 			break
 		}
+		c.written += int64(len(chunk))
 	}
 	*taken = (*taken)[:0]
 	c.muxer.outboxes.Put(taken)
@@ -120,6 +141,7 @@ func (c *Conn) writeQueued() {
 
 // writeFailed first lets the reader find the code that the peer left with.
 func (c *Conn) writeFailed(err error) {
+	c.broken = true
 	for deadline := time.Now().Add(closeLinger); c.err == nil && c.await(&c.progress, deadline); {
 	}
 	c.fail(&network.ConnError{Remote: true, TransportError: err})

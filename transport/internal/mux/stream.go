@@ -145,7 +145,7 @@ func (s *Stream) Send(parcels []Parcel) (int, error) {
 	c := s.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	sent := 0
+	ends := make([]int64, 0, usualBatch)
 	for _, parcel := range parcels {
 		size := int64(parcel.size())
 		if s.writeErr != nil || size > s.credit || c.queuedBytes() >= outboxRoom {
@@ -153,16 +153,16 @@ func (s *Stream) Send(parcels []Parcel) (int, error) {
 		}
 		c.queue(frame{id: s.id}, parcel.Head, parcel.Body)
 		s.credit -= size
-		sent++
+		ends = append(ends, c.total)
 	}
-	if sent == 0 {
+	if len(ends) == 0 {
 		// A peer may grant no more until its window is used up, so send in pieces.
 		if err := s.writePatiently(parcels[0].Head, parcels[0].Body); err != nil {
 			return 0, err
 		}
-		sent++
+		ends = append(ends, c.total)
 	}
-	return c.dispatch(sent)
+	return c.dispatch(ends)
 }
 
 func (s *Stream) writePatiently(parts ...[]byte) error {

@@ -41,7 +41,7 @@ func connectTCP(t tester, p pairing) (server, client network.MuxedConn) {
 	check(t, err)
 	accepted, err := listener.Accept()
 	check(t, err)
-	return start(t, p.server, accepted, true, nil), start(t, p.client, dialled, false, nil)
+	return start(t, p.server, accepted, true), start(t, p.client, dialled, false)
 }
 
 func echoAll(conn network.MuxedConn) {

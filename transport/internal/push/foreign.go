@@ -60,19 +60,19 @@ func (f *foreignCourier) Send(parcels []mux.Parcel, window int) (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	echoed, greeting := !f.accepted, f.greeting
+	if echoed { // The first push waits for the answer, so that a refusal costs none.
+		if err := negotiate(stream, f.protocol, f.link.config.Timeout); err != nil {
+			return 0, err
+		}
+		greeting = nil
+	}
 	_ = stream.SetDeadline(time.Now().Add(f.link.config.Timeout)) // A dead stream fails the write.
-	_, err = stream.Write(slices.Concat(f.greeting, parcels[0].Head, parcels[0].Body))
-	if err == nil {
-		_ = stream.CloseWrite() // If the peer has reset it, the answer says so.
-	}
-	echoed := !f.accepted
-	if err == nil && echoed {
-		err = readEcho(stream, f.greeting)
-	}
-	if err != nil {
+	if _, err := stream.Write(slices.Concat(greeting, parcels[0].Head, parcels[0].Body)); err != nil {
 		_ = stream.Reset() // It cannot fail.
 		return 0, stalledIfLate(err)
 	}
+	_ = stream.CloseWrite() // If the peer has reset it, the answer says so.
 	f.accepted = true
 	f.open++
 	go func() { f.finished <- f.finish(stream, echoed) }()

@@ -50,7 +50,7 @@ func (r *route) send(l *Link, protocol string, parcels []mux.Parcel) (int, error
 func (r *route) sendOnKept(l *Link, protocol string, parcels []mux.Parcel) (int, error) {
 	if r.kept != nil {
 		if !r.kept.Abandoned() {
-			if sent, err := r.kept.Send(parcels); err == nil || !r.kept.Abandoned() {
+			if sent, err := r.kept.Send(parcels); err == nil || sent > 0 || !r.kept.Abandoned() {
 				return sent, r.dropAfter(err)
 			}
 		}
