@@ -1,0 +1,52 @@
+// Today's js-waku: filter v2, lightpush 3.0.0 and store v3.
+// Usage: node client.ts MULTIADDR CLUSTER
+import { createLightNode, Protocols } from "@waku/sdk";
+
+import { drive } from "../driver.ts";
+
+const [address, cluster] = process.argv.slice(2);
+
+const node = await createLightNode({
+  defaultBootstrap: false,
+  discovery: { dns: false, peerExchange: false, peerCache: false },
+  networkConfig: { clusterId: Number(cluster), numShardsInCluster: 8 },
+  // js-waku dials only wss unless told otherwise.
+  libp2p: { filterMultiaddrs: address.includes("/wss") || address.includes("/tls/"), hideWebSocketInfo: true },
+});
+await node.dial(address);
+await node.waitForPeers([Protocols.Filter, Protocols.LightPush, Protocols.Store], 60_000);
+
+const decoderOf = (contentTopic: string) => node.createDecoder({ contentTopic });
+const dateOf = (ms?: number) => (ms === undefined ? undefined : new Date(ms));
+
+await drive({
+  async subscribe(topic, deliver) {
+    if (!(await node.filter.subscribe(decoderOf(topic), (message) => deliver(message.payload)))) {
+      throw new Error("subscribe failed");
+    }
+  },
+  async unsubscribe(topic) {
+    if (!(await node.filter.unsubscribe(decoderOf(topic)))) {
+      throw new Error("unsubscribe failed");
+    }
+  },
+  async publish(contentTopic, message) {
+    // A retry would hide a refusal.
+    const result = await node.lightPush.send(node.createEncoder({ contentTopic }), message, { autoRetry: false });
+    if (result.successes.length !== 1) {
+      throw new Error(`publish failed: ${JSON.stringify(result.failures)}`);
+    }
+  },
+  async *history(query) {
+    const pages = node.store.queryGenerator([decoderOf(query.topic)], {
+      paginationForward: query.forward,
+      paginationLimit: query.pageSize,
+      timeStart: dateOf(query.startMs),
+      timeEnd: dateOf(query.endMs),
+    });
+    for await (const page of pages) {
+      yield (await Promise.all(page)).map((message) => message?.payload ?? new Uint8Array());
+    }
+  },
+  connectionIds: () => node.libp2p.getConnections().map((connection) => connection.id),
+});
