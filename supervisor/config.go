@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"github.com/prometheus/client_golang/prometheus"
@@ -42,6 +43,12 @@ type Config struct {
 	// StorePeers are the multiaddrs, with /p2p/ID, of nodes from whose history
 	// this one fills the gaps in its own.
 	StorePeers []string
+	// CatchUpInterval is how often each store peer is asked what is new. Zero means
+	// DefaultCatchUpInterval.
+	CatchUpInterval time.Duration
+	// CatchUpWindow is how far back history is compared again, on each connection and
+	// every 120 intervals. Zero means DefaultCatchUpWindow.
+	CatchUpWindow time.Duration
 
 	// Parent spawns the tree, and so supervises it: the Root of the caller's actor
 	// system, or the Context of an actor, which must then call Start from its
@@ -96,7 +103,8 @@ func (c Config) checkSigns() error {
 		"Limits.PublishBytes": l.PublishBytes, "Limits.Queries": int64(l.Queries),
 		"Network.MaxConnections": int64(n.MaxConnections), "Network.PushTimeout": int64(n.PushTimeout),
 		"Network.MaxConnectionsPerAddress": int64(n.MaxConnectionsPerAddress),
-		"Retention.Age":                    int64(r.Age), "Retention.Messages": r.Messages, "Retention.Bytes": r.Bytes,
+		"CatchUpInterval":                  int64(c.CatchUpInterval), "CatchUpWindow": int64(c.CatchUpWindow),
+		"Retention.Age": int64(r.Age), "Retention.Messages": r.Messages, "Retention.Bytes": r.Bytes,
 	} {
 		if value < 0 {
 			return fmt.Errorf("%s is negative", name)

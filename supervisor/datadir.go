@@ -23,6 +23,9 @@ const (
 	historyFolder = "history"
 )
 
+// ErrDataDirInUse is why Start fails while another node runs on the data directory.
+var ErrDataDirInUse = errors.New("in use by another node")
+
 // lockDataDir keeps a second node from taking the same key, whatever its store.
 func lockDataDir(dir string) (io.Closer, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -33,7 +36,7 @@ func lockDataDir(dir string) (io.Closer, error) {
 		return nil, fmt.Errorf("cannot write to data directory %s: %w", dir, withoutPath(err))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("data directory %s is in use by another node", dir)
+		return nil, fmt.Errorf("data directory %s is %w", dir, ErrDataDirInUse)
 	}
 	return lock, nil
 }

@@ -29,7 +29,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 		config.Logger = config.Logger.With("node", config.Name)
 	}
 	n := &Node{config: config, metrics: prometheus.NewRegistry(), done: make(chan struct{})}
-	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startTree, n.joinNetwork, n.shareMetrics} {
+	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startTree, n.joinNetwork, n.catchUp, n.shareMetrics} {
 		if err := cmp.Or(step(), ctx.Err()); err != nil {
 			return nil, errors.Join(err, n.closeParts())
 		}

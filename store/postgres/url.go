@@ -42,9 +42,10 @@ func parseURL(text string) (*pgxpool.Config, error) {
 	}
 	rest := text[len(prefix):]
 	if at := strings.LastIndexByte(rest, '@'); at >= 0 {
-		if _, err := url.PathUnescape(rest[:at]); err != nil || strings.ContainsAny(rest[:at], "@/?# ") {
-			return nil, errors.New("in a user name or password write @ as %40, / as %2F, ? as %3F, # as %23, % as %25 and a space as %20, or set PGPASSWORD")
+		if _, err := url.PathUnescape(rest[:at]); err != nil || strings.ContainsAny(rest[:at], "/?#") {
+			return nil, errors.New("in a user name or password write / as %2F, ? as %3F, # as %23, % as %25 and @ as %40, or set PGPASSWORD")
 		}
+		rest = strings.NewReplacer("@", "%40", " ", "%20").Replace(rest[:at]) + rest[at:]
 	} else if bareUserPassword.MatchString(text) {
 		return nil, errors.New("its port is not a number, or @host is missing after the password")
 	}

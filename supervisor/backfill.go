@@ -1,0 +1,162 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/wakurouter/wakurouter/supervisor/internal/catchup"
+	"github.com/wakurouter/wakurouter/transport/client"
+)
+
+// The defaults of Config.CatchUpInterval and Config.CatchUpWindow.
+const (
+	DefaultCatchUpInterval = 30 * time.Second
+	DefaultCatchUpWindow   = 24 * time.Hour
+)
+
+const (
+	catchUpFile = "catch-up.json"
+	// checkpointEvery is the most work that a backfill repeats after it is killed.
+	checkpointEvery = time.Second
+)
+
+// Backfill says what Node.Backfill copies.
+type Backfill struct {
+	// From is the multiaddr, with /p2p/ID, of any Waku store node.
+	From string
+	// Client says how to reach it. The zero value suits most nodes.
+	Client client.Config
+	// Since <= time < Until. Zero means from the oldest message, and up to now.
+	Since, Until time.Time
+	// Checkpoint is a file in which progress is kept until the copy is complete, so
+	// that the next call resumes it. Empty means none.
+	Checkpoint string
+	// OnProgress is called after each page. Nil means no reports.
+	OnProgress func(BackfillProgress)
+}
+
+// BackfillProgress is how far a call of Node.Backfill has come.
+type BackfillProgress struct {
+	// Copied counts the messages stored, and Present those that were there already.
+	Copied, Present int64
+	// Skipped counts those that the other node listed and did not deliver, or that
+	// this one does not keep: invalid, ephemeral, from the future or past its retention.
+	Skipped int64
+	// Fraction is the part of the time range that is done, from 0 to 1.
+	Fraction float64
+}
+
+// checkpoint is a backfill that has not finished.
+type checkpoint struct {
+	Since int64                   `json:"since"`
+	Marks map[string]catchup.Mark `json:"marks"`
+}
+
+// Backfill copies another node's history of the pubsub topics that this one serves,
+// and pushes none of it. It lists hashes and fetches what is missing or, from a node
+// without store v3, reads it all. If the other node lies, the error is
+// client.ErrFalseHash or client.ErrEndlessHistory.
+func (n *Node) Backfill(ctx context.Context, b Backfill) (BackfillProgress, error) {
+	if n.config.Store == nil {
+		return BackfillProgress{}, errors.New("history is off, so there is nothing to fill")
+	}
+	now := time.Now()
+	pass := &catchup.Copy{To: n.archive(), Dialect: b.Client.Store, Start: nanosUpTo(b.Since, now), End: nanosUpTo(cmp.Or(b.Until, now), now)}
+	if pass.Start >= pass.End {
+		return BackfillProgress{}, errors.New("the time range is empty: it must start before it ends, and before now")
+	}
+	ledger, err := catchup.OpenLedger[checkpoint](b.Checkpoint)
+	if err != nil {
+		return BackfillProgress{}, err
+	}
+	pass.Marks = map[string]catchup.Mark{}
+	if saved := ledger.Get(b.From); saved.Since <= pass.Start {
+		maps.Copy(pass.Marks, saved.Marks)
+	}
+	conn, err := client.Dial(ctx, b.From, b.Client)
+	if err != nil {
+		return BackfillProgress{}, err
+	}
+	defer conn.Close()
+	pass.From = conn
+
+	save := func() error { return ledger.Put(b.From, &checkpoint{pass.Start, pass.Marks}) }
+	if err := save(); err != nil {
+		return BackfillProgress{}, err
+	}
+	savedAt := now
+	pass.Report = func(p catchup.Progress) {
+		if time.Since(savedAt) >= checkpointEvery {
+			_ = save() // the last save reports a failure that lasts
+			savedAt = time.Now()
+		}
+		if b.OnProgress != nil {
+			b.OnProgress(progressOf(p, pass.End))
+		}
+	}
+	p, err := pass.Run(ctx)
+	if err != nil {
+		return progressOf(p, pass.End), errors.Join(err, save())
+	}
+	return progressOf(p, pass.End), ledger.Put(b.From, nil)
+}
+
+func nanosUpTo(t, latest time.Time) int64 {
+	return min(max(int64(t.Sub(time.Unix(0, 0))), 0), latest.UnixNano())
+}
+
+func progressOf(p catchup.Progress, end int64) BackfillProgress {
+	progress := BackfillProgress{Copied: p.Copied, Present: p.Present, Skipped: p.Skipped}
+	if p.Reached >= end {
+		progress.Fraction = 1
+	} else if p.Reached > p.First {
+		progress.Fraction = float64(p.Reached-p.First) / float64(end-p.First)
+	}
+	return progress
+}
+
+func (n *Node) archive() catchup.Archive {
+	return catchup.Archive{Service: n.tree, Store: n.config.Store, Retention: n.config.Retention, Topics: n.config.Cluster.Topics()}
+}
+
+// catchUp follows the store peers. It meets them as a light peer, under a key of
+// its own, so that they do not take the connection for the relay's.
+func (n *Node) catchUp() error {
+	c := n.config
+	if len(c.StorePeers) == 0 {
+		return nil
+	}
+	unused, err := client.New(c.StorePeers, client.Config{}) // checks the addresses, and dials none
+	if err != nil {
+		return fmt.Errorf("store peers: %w", err)
+	}
+	path := ""
+	if c.DataDir != "" {
+		path = filepath.Join(c.DataDir, catchUpFile)
+	}
+	ledger, err := catchup.OpenLedger[int64](path)
+	if err = errors.Join(err, unused.Close()); err != nil {
+		return err
+	}
+	stop, err := catchup.Follow(catchup.Config{
+		Archive: n.archive(), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
+		Dial: func(ctx context.Context, address string) (catchup.Conn, error) {
+			return client.Dial(ctx, address, client.Config{Store: client.StoreV3})
+		},
+		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
+		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics,
+	})
+	if err == nil {
+		n.onClose(func() error {
+			stop()
+			return nil
+		})
+	}
+	return err
+}

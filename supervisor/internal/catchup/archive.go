@@ -1,0 +1,144 @@
+// Package catchup copies into a node's history what another node has and it lacks:
+// once, for a backfill, or again and again, from the node's store peers.
+package catchup
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+	"github.com/wakurouter/wakurouter/transport"
+)
+
+const (
+	lookUpTimeout = 30 * time.Second
+	// A write that the node is too busy for is tried so often, and so far apart.
+	writeTries = 20
+	writePause = 250 * time.Millisecond
+)
+
+// Archive is the history that is filled.
+type Archive struct {
+	// Service takes the messages, so that they meet the same checks as all others.
+	Service   transport.Service
+	Store     store.Backend
+	Retention store.Retention
+	// Topics are the pubsub topics to copy.
+	Topics []string
+}
+
+// timesOf returns the time of each of the hashes that is stored.
+func (a Archive) timesOf(ctx context.Context, hashes []messages.Hash) (map[messages.Hash]int64, error) {
+	times := make(map[messages.Hash]int64, len(hashes))
+	if len(hashes) == 0 {
+		return times, nil
+	}
+	matches, err := a.scan(ctx, store.Scan{Hashes: hashes, Limit: len(hashes)})
+	for _, match := range matches {
+		times[match.Hash] = match.Time
+	}
+	return times, err
+}
+
+// scan returns the first matches of each shard, at any time.
+func (a Archive) scan(ctx context.Context, scan store.Scan) (matches []store.Match, err error) {
+	ctx, cancel := context.WithTimeout(ctx, lookUpTimeout)
+	defer cancel()
+	scan.End, scan.Forward = math.MaxInt64, true
+	for _, shard := range a.Store.Shards() {
+		found, err := shard.Scan(ctx, scan)
+		if err != nil {
+			return nil, fmt.Errorf("cannot read the local history: %w", err)
+		}
+		matches = append(matches, found...)
+	}
+	return matches, nil
+}
+
+// horizon returns the time before which a message would only be trimmed again.
+// Without it, a peer that keeps more would be copied from for ever.
+func (a Archive) horizon(ctx context.Context, now time.Time) (horizon int64, err error) {
+	if a.Retention.Age > 0 {
+		horizon = max(now.UnixNano()-int64(a.Retention.Age), 0)
+	}
+	var total store.Usage
+	for _, shard := range a.Store.Shards() {
+		usage, err := shard.Usage(ctx)
+		if err != nil {
+			return 0, fmt.Errorf("the local history cannot take writes: %w", err)
+		}
+		total.Messages, total.Bytes = total.Messages+usage.Messages, total.Bytes+usage.Bytes
+	}
+	// A trim may leave the archive well under a bound.
+	near := func(used, bound int64) bool { return bound > 0 && used >= bound-bound/4 }
+	if !near(total.Messages, a.Retention.Messages) && !near(total.Bytes, a.Retention.Bytes) {
+		return horizon, nil
+	}
+	oldest, err := a.oldest(ctx)
+	return max(horizon, oldest), err
+}
+
+// oldest returns the time of the oldest message, and zero if there is none.
+func (a Archive) oldest(ctx context.Context) (oldest int64, err error) {
+	firsts, err := a.scan(ctx, store.Scan{Limit: 1})
+	for _, first := range firsts {
+		oldest = min(first.Time, cmp.Or(oldest, first.Time))
+	}
+	return oldest, err
+}
+
+// add stores the entries, and returns how many the node kept. It refuses some for
+// good, such as those that are invalid or past its retention.
+func (a Archive) add(ctx context.Context, entries []*messages.Entry) (kept int, err error) {
+	for try := 1; ; try++ {
+		stored, again, err := a.publish(ctx, entries)
+		if kept, entries = kept+stored, again; len(again) == 0 {
+			return kept, err
+		}
+		if try == writeTries {
+			return kept, fmt.Errorf("cannot write to the local history: %w", err)
+		}
+		select {
+		case <-time.After(writePause):
+		case <-ctx.Done():
+			return kept, ctx.Err()
+		}
+	}
+}
+
+// publish hands all the entries over at once, so that they share a commit.
+func (a Archive) publish(ctx context.Context, entries []*messages.Entry) (stored int, again []*messages.Entry, err error) {
+	type outcome struct {
+		entry     *messages.Entry
+		published *messages.Published
+		err       error
+	}
+	outcomes := make(chan outcome, len(entries))
+	for _, entry := range entries {
+		request := &messages.Publish{PubsubTopic: entry.PubsubTopic, Message: entry.Message, Origin: messages.Origin_ORIGIN_BACKFILL}
+		a.Service.Publish(request, func(published *messages.Published, err error) { outcomes <- outcome{entry, published, err} })
+	}
+	for range entries {
+		select {
+		case o := <-outcomes:
+			if o.err == nil && o.published.GetNotStored() == "" {
+				stored++
+			} else if messages.AsFailure(o.err).GetCode() >= messages.Code_CODE_TOO_MANY_REQUESTS {
+				again, err = append(again, o.entry), o.err
+			}
+		case <-ctx.Done():
+			return stored, nil, ctx.Err()
+		}
+	}
+	return stored, again, err
+}
+
+func isRefusal(err error) bool {
+	_, is := errors.AsType[*messages.Failure](err)
+	return is
+}
