@@ -9,6 +9,8 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store/pebble"
+	"github.com/wakurouter/wakurouter/store/postgres"
+	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
 )
 
@@ -26,6 +28,9 @@ func libraryDefaults() kong.Vars {
 		"store_shards":                count(pebble.DefaultShards),
 		"store_memory":                units.Size(pebble.DefaultMemoryBytes).String(),
 		"store_min_free":              units.Size(pebble.DefaultMinFreeBytes).String(),
+		"store_connections":           count(postgres.DefaultMaxConns),
+		"catch_up_interval":           units.Duration(supervisor.DefaultCatchUpInterval).String(),
+		"catch_up_window":             units.Duration(supervisor.DefaultCatchUpWindow).String(),
 		"filter_ttl":                  units.Duration(limits.FilterTTL).String(),
 		"push_timeout":                units.Duration(transport.DefaultPushTimeout).String(),
 		"max_connections":             count(transport.DefaultMaxConnections),

@@ -117,8 +117,10 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			Messages: int64(history.RetentionMessages.value),
 			Bytes:    int64(history.RetentionSize.value),
 		},
-		StorePeers: texts(history.StorePeer),
-		Logger:     log,
+		StorePeers:      texts(history.StorePeer),
+		CatchUpInterval: history.CatchUpInterval.value.Std(),
+		CatchUpWindow:   history.CatchUpWindow.value.Std(),
+		Logger:          log,
 	}, cmp.Or(keyErr, certificateErr)
 }
 

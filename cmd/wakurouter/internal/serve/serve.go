@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
+	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
 	"github.com/wakurouter/wakurouter/transport/mail"
@@ -105,11 +106,17 @@ func (p *process) stop(ctx context.Context) error {
 	}
 }
 
-func (p *process) openPostgres(context.Context) error {
-	if choice := p.settings.Store.Store; choice == embedded || choice == off {
+func (p *process) openPostgres(ctx context.Context) error {
+	history := p.settings.Store
+	if history.Store == embedded || history.Store == off {
 		return nil
 	}
-	return errors.New("this build has no PostgreSQL store")
+	backend, err := postgres.Open(ctx, string(history.Store), postgres.Options{MaxConns: int(history.StoreConnections.value), Logger: p.log})
+	if err == nil {
+		p.plan.node.Store = backend
+		p.onStop(func(context.Context) error { return backend.Close() })
+	}
+	return err
 }
 
 func (p *process) startNode(ctx context.Context) (err error) {
