@@ -19,9 +19,9 @@ const (
 	maxBackdating = 5
 
 	// The bridge mines toward what Waku v1 libraries ask by default and, when it
-	// has a backlog, toward what the Status app gives: a hundredth of the work.
+	// lags by hurryAfter, toward what the Status app gives: a hundredth of the work.
 	fullPoW, hurriedPoW = 0.2, 0.002
-	hurryBacklog        = 16
+	hurryAfter          = 100 * time.Millisecond
 	maxBridgeTries      = 1 << 18
 
 	// The loop guard remembers this many crossings, for this long.
@@ -59,6 +59,7 @@ func (s *Server) startBridge() error {
 	if err := toV1.probe(s.config.BridgePubsubTopic); err != nil {
 		return err
 	}
+	// Any pubsub topic will do: clients that autoshard do not use the default one.
 	if err := toV1.start(""); err != nil {
 		return err
 	}
@@ -66,7 +67,7 @@ func (s *Server) startBridge() error {
 }
 
 // toV2 publishes the data of an envelope as a message of version 1.
-func (b *bridge) toV2(entry *messages.Entry, _ int) {
+func (b *bridge) toV2(entry *messages.Entry) {
 	source := entry.GetMessage()
 	envelope, err := wakuv1.ViewEnvelope(source.GetPayload())
 	if err != nil {
@@ -91,7 +92,7 @@ func (b *bridge) toV2(entry *messages.Entry, _ int) {
 }
 
 // toV1 wraps a message in an envelope, if its content topic names a v1 topic.
-func (b *bridge) toV1(entry *messages.Entry, backlog int) {
+func (b *bridge) toV1(entry *messages.Entry) {
 	source := entry.GetMessage()
 	topic, ok := topicOf(source.GetContentTopic())
 	if !ok {
@@ -116,7 +117,7 @@ func (b *bridge) toV1(entry *messages.Entry, backlog int) {
 
 	envelope.Expiry = uint32(sent) + envelope.TTL
 	target := fullPoW
-	if backlog > hurryBacklog {
+	if time.Since(time.Unix(0, entry.GetReceivedAt())) > hurryAfter {
 		target = hurriedPoW
 	}
 	envelope.Mine(target, maxBridgeTries) // its best will do for most peers

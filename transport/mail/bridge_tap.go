@@ -2,6 +2,7 @@ package mail
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -14,40 +15,43 @@ const resubscribePause = time.Second
 type tap struct {
 	server *Server
 	to     side
-	// take is given each entry, and the number that wait behind it.
-	take func(entry *messages.Entry, backlog int)
+	take   func(*messages.Entry)
 }
 
 // probe fails unless the node serves the pubsub topic.
 func (t *tap) probe(pubsubTopic string) error {
 	link, err := t.subscribe(pubsubTopic)
-	link.cancel(nil)
+	if err == nil {
+		link.leave()
+	}
 	return err
 }
 
-// start subscribes, and does so again whenever the node cuts the bridge off.
 func (t *tap) start(pubsubTopic string) error {
 	link, err := t.subscribe(pubsubTopic)
-	if err != nil {
-		return err
+	if err == nil {
+		t.server.goroutines.Go(func() { t.keep(link, pubsubTopic) })
 	}
-	t.server.goroutines.Go(func() {
-		for ctx := t.server.ctx; ; {
-			<-link.ctx.Done()
-			if ctx.Err() != nil {
-				return
-			}
+	return err
+}
+
+// keep subscribes again whenever the node cuts the bridge off.
+func (t *tap) keep(link *tapLink, pubsubTopic string) {
+	ctx := t.server.ctx
+	for <-link.ctx.Done(); ctx.Err() == nil; <-link.ctx.Done() {
+		if cause := context.Cause(link.ctx); !errors.Is(cause, messages.CloseShutdown) {
 			t.server.metrics.bridged.WithLabelValues(string(t.to), "cut_off").Inc()
-			t.server.config.Logger.Warn("the bridge was cut off, and may have missed messages", "to", t.to, "cause", context.Cause(link.ctx))
-			if link, err = t.subscribe(pubsubTopic); err != nil {
-				select {
-				case <-time.After(resubscribePause):
-				case <-ctx.Done():
-				}
+			t.server.config.Logger.Warn("the bridge was cut off, and may have missed messages", "to", t.to, "cause", cause)
+		}
+		var err error
+		if link, err = t.subscribe(pubsubTopic); err != nil {
+			select {
+			case <-time.After(resubscribePause):
+			case <-ctx.Done():
 			}
 		}
-	})
-	return nil
+	}
+	link.leave()
 }
 
 // subscribe returns a link that has ended already if it fails.
@@ -68,21 +72,22 @@ type tapLink struct {
 	cancel context.CancelCauseFunc
 }
 
+// leave spares the node from keeping pushes for a bridge that will not return.
+func (l *tapLink) leave() {
+	l.cancel(nil)
+	_ = l.server.service.Unsubscribe(context.Background(), l, &messages.Unsubscribe{}) // else the TTL does it
+}
+
 func (l *tapLink) Peer() string                      { return bridgeName(l.to) }
 func (l *tapLink) Context() context.Context          { return l.ctx }
 func (l *tapLink) Close(reason messages.CloseReason) { l.cancel(reason) }
 
-// Push returns soon, so that it sees a backlog grow while it mines.
 func (l *tapLink) Push(pushes []messages.Push) (int, error) {
-	const slice = 20 * time.Millisecond
-	started := time.Now()
 	for i, push := range pushes {
 		if l.ctx.Err() != nil {
-			return i, context.Cause(l.ctx)
+			return i, l.ctx.Err()
 		}
-		if l.take(push.Entry, len(pushes)-1-i); time.Since(started) > slice {
-			return i + 1, nil
-		}
+		l.take(push.Entry)
 	}
 	return len(pushes), nil
 }

@@ -41,11 +41,10 @@ func (r Request) Query() *messages.Query {
 func (r Request) Completion(page *messages.Page) Completion {
 	completion := Completion{ID: r.ID}
 	if entries := page.GetEntries(); len(entries) > 0 {
-		last := entries[len(entries)-1]
-		copy(completion.LastEnvelope[:], last.GetHash())
-		if page.GetNext() != nil {
-			completion.Cursor = append(binary.BigEndian.AppendUint32(nil, uint32(last.Time()/second)), last.GetHash()...)
-		}
+		copy(completion.LastEnvelope[:], entries[len(entries)-1].GetHash())
+	}
+	if next := page.GetNext(); next != nil {
+		completion.Cursor = append(binary.BigEndian.AppendUint32(nil, uint32(next.GetTime()/second)), next.GetHash()...)
 	}
 	return completion
 }
