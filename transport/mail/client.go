@@ -9,6 +9,7 @@ import (
 	"math"
 	"net"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -48,8 +49,11 @@ type Client struct {
 	key      *wakuv1.SymmetricKey
 	topics   topicSet
 	conn     *devp2p.Conn
-	greeted  chan struct{}
 	done     chan struct{}
+
+	greeted   bool
+	ready     chan struct{}
+	markReady func()
 
 	// What the node's status says.
 	minPoW   atomic.Uint64 // the bits of a float64
@@ -61,7 +65,8 @@ type Client struct {
 
 var errClientClosed = fmt.Errorf("the client is closed: %w", devp2p.Requested)
 
-// Dial connects to the node at an enode URL. The context bounds only that.
+// Dial connects to the node at an enode URL, and returns once the node knows which
+// live envelopes the client wants. The context bounds only that.
 func Dial(ctx context.Context, url string, config ClientConfig) (*Client, error) {
 	c, err := newClient(config)
 	if err != nil {
@@ -85,7 +90,7 @@ func Dial(ctx context.Context, url string, config ClientConfig) (*Client, error)
 		_ = c.conn.Run(c.handle) // Err reports it
 	}()
 	select {
-	case <-c.greeted:
+	case <-c.ready:
 		return c, nil
 	case <-c.done:
 		err = c.Err()
@@ -104,7 +109,8 @@ func newClient(config ClientConfig) (c *Client, err error) {
 	if config.Dial == nil {
 		config.Dial = new(net.Dialer).DialContext
 	}
-	c = &Client{config: config, topics: newTopicSet(config.Topics), greeted: make(chan struct{}), done: make(chan struct{})}
+	c = &Client{config: config, topics: newTopicSet(config.Topics), ready: make(chan struct{}), done: make(chan struct{})}
+	c.markReady = sync.OnceFunc(func() { close(c.ready) })
 	c.pager.turn = make(chan struct{}, 1)
 	c.posts.waiting = make(map[*post]struct{})
 	if config.Key != nil {
@@ -153,6 +159,10 @@ func (c *Client) handle(code uint64, body []byte) (err error) {
 	switch code {
 	case wakuv1.StatusCode:
 		err = c.greet(body)
+	case devp2p.PongCode:
+		if c.greeted {
+			c.markReady()
+		}
 	case wakuv1.StatusUpdateCode:
 		err = c.update(wakuv1.DecodeStatusUpdate(c.conn.Version, body))
 	case wakuv1.MessagesCode:
@@ -177,11 +187,10 @@ func (c *Client) handle(code uint64, body []byte) (err error) {
 // greet answers the node's Status with ours. Waiting for it means that a node
 // which turns us away gets to say why before a write of ours can fail.
 func (c *Client) greet(body []byte) error {
-	select {
-	case <-c.greeted:
+	if c.greeted {
 		return nil
-	default:
 	}
+	c.greeted = true
 	if err := c.update(wakuv1.DecodeStatus(c.conn.Version, body)); err != nil {
 		return err
 	}
@@ -192,9 +201,8 @@ func (c *Client) greet(body []byte) error {
 		}
 	}
 	status := wakuv1.Status{PoW: new(0.0), Interest: &interest, Light: new(true), Confirmations: new(false)}
-	if c.conn.Write(wakuv1.StatusCode, status.Encode(c.conn.Version)) == nil { // a failure ends Run
-		close(c.greeted)
-	}
+	// The pong shows that the node has read the Status. A failure ends Run.
+	_, _ = c.conn.Write(wakuv1.StatusCode, status.Encode(c.conn.Version)), c.conn.Ping()
 	return nil
 }
 

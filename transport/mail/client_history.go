@@ -28,7 +28,7 @@ type Query struct {
 	// Topics are the topics wanted. None means all.
 	Topics []Topic
 	// From and To bound Envelope.Sent, to the second, and are both inside the
-	// range. Zero means the beginning, and now.
+	// range. Zero means no bound.
 	From, To time.Time
 	// PageSize is how many envelopes to ask for at a time. Zero means the most,
 	// which is 1,000.
@@ -87,10 +87,10 @@ func (q Query) request() (r wakuv1.Request, err error) {
 	case q.PageSize < 0:
 		return r, fmt.Errorf("page size %d is negative", q.PageSize)
 	}
-	if q.To.IsZero() {
-		q.To = time.Now().Add(time.Minute) // past the clock of any sender
-	}
 	const last = math.MaxUint32 - 1 // status-go's server adds one
+	if q.To.IsZero() {
+		q.To = time.Unix(last, 0)
+	}
 	r.Lower = uint32(min(max(q.From.Unix(), 0), last))
 	r.Upper = uint32(min(max(q.To.Unix(), int64(r.Lower), 1), last))
 	r.Limit = messages.MaxMailPageSize

@@ -40,7 +40,8 @@ type Config struct {
 	// means 64.
 	MaxPeersPerAddress int
 	// RequestRate is how many of one peer's requests are answered in a second.
-	// Further ones wait their turn. Zero means 50.
+	// Further ones wait their turn. The peers at one address get eight times as
+	// many between them. Zero means 50.
 	RequestRate float64
 	// NoRateLimit lifts RequestRate, MaxPeersPerAddress and the pacing of what
 	// a peer sends.

@@ -3,7 +3,10 @@ package mail
 import (
 	"context"
 	"errors"
+	"net/netip"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/wakuv1"
@@ -12,6 +15,10 @@ import (
 const (
 	// maxWaitingRequests bounds one peer's queue. Status sends three at once.
 	maxWaitingRequests = 32
+	// addressShare is how many peers' worth of requests one address gets, so that
+	// a new key does not bring a new allowance.
+	addressShare      = 8
+	maxPacedAddresses = 1 << 14
 	// pageMemory bounds the pages that are being read or sent, for all peers.
 	pageMemory = 256 << 20
 	// pageWait is how long a request waits for its share of that.
@@ -50,16 +57,28 @@ func (p *peer) refuse(request wakuv1.Request, cause error) error {
 // answerRequests answers one request at a time, since nothing in a P2P Message
 // says which request it belongs to.
 func (p *peer) answerRequests() {
-	pace := p.server.limiter(p.server.config.RequestRate)
-	for pace.Wait(p.Context()) == nil {
+	ctx, pace := p.Context(), p.server.limiter(p.server.config.RequestRate)
+	for pace.Wait(ctx) == nil {
 		select {
 		case request := <-p.requests:
+			if p.server.paceOf(p.network).Wait(ctx) != nil {
+				return
+			}
 			if err := p.answer(request); err != nil {
 				p.conn.Stop(err)
 			}
-		case <-p.Context().Done():
+		case <-ctx.Done():
 		}
 	}
+}
+
+func (s *Server) paceOf(network netip.Prefix) *rate.Limiter {
+	pace, known := s.paces.Get(network)
+	if !known {
+		pace = s.limiter(addressShare * s.config.RequestRate)
+		s.paces.Add(network, pace)
+	}
+	return pace
 }
 
 func (p *peer) answer(request wakuv1.Request) error {

@@ -5,11 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"strconv"
 	"sync"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
@@ -30,6 +33,7 @@ type Server struct {
 	lobby    *lobby
 	roster   *roster
 	pages    *semaphore.Weighted
+	paces    *lru.Cache[netip.Prefix, *rate.Limiter]
 	metrics  *metrics
 
 	ctx        context.Context
@@ -58,6 +62,9 @@ func (s *Server) start(config Config) (err error) {
 	}
 	s.lobby = &lobby{limit: max(s.config.MaxPeers, minLobby), limitPerAddress: max(s.config.MaxPeersPerAddress, minLobby)}
 	s.roster = newRoster(s.config.MaxPeers, s.config.MaxPeersPerAddress)
+	if s.paces, err = lru.New[netip.Prefix, *rate.Limiter](maxPacedAddresses); err != nil {
+		return err
+	}
 	if s.listener, err = net.Listen("tcp", s.config.Address); err != nil {
 		return err
 	}

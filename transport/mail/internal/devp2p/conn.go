@@ -25,7 +25,7 @@ const (
 	helloCode = iota
 	disconnectCode
 	pingCode
-	pongCode
+	PongCode
 
 	FirstCode = 16
 )
@@ -81,7 +81,7 @@ func (c *Conn) Run(handle func(code uint64, body []byte) error) error {
 		_ = c.socket.SetReadDeadline(time.Now().Add(c.timeout)) // a closed socket fails the read too
 		code, body, err := c.read()
 		if err == nil && code == pingCode {
-			err = c.Write(pongCode, emptyList())
+			err = c.Write(PongCode, emptyList())
 		}
 		if err == nil {
 			err = handle(code, body)
@@ -105,6 +105,9 @@ func (c *Conn) Write(code uint64, body []byte) error {
 	}
 	return err
 }
+
+// Ping asks the peer for a packet with PongCode.
+func (c *Conn) Ping() error { return c.Write(pingCode, emptyList()) }
 
 func (c *Conn) write(code uint64, body []byte) error {
 	if c.compressed {
@@ -162,7 +165,7 @@ func (c *Conn) keepAlive() {
 	for {
 		select {
 		case <-ticker.C:
-			_ = c.Write(pingCode, emptyList()) // a failure ends ctx
+			_ = c.Ping() // a failure ends ctx
 		case <-c.ctx.Done():
 			return
 		}
@@ -184,13 +187,14 @@ func emptyList() []byte { return []byte{0xc0} }
 // socket counts traffic, and refuses a huge frame once its header has arrived.
 type socket struct {
 	net.Conn
-	in, out atomic.Uint64
+	in, out   atomic.Uint64
+	maxBuffer int
 }
 
 func (s *socket) Read(buffer []byte) (int, error) {
 	// rlpx has no limit below 16 MiB, but it sizes its buffer by the header, and
 	// a legal frame never makes it this large.
-	if len(buffer) > 2*MaxPacketSize {
+	if len(buffer) > s.maxBuffer {
 		return 0, ErrOversized
 	}
 	n, err := s.Conn.Read(buffer)

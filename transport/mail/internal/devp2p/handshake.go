@@ -49,7 +49,7 @@ type capability struct {
 // allows. The side that dialled passes the key that it expects. A failure
 // closes the socket.
 func (e Endpoint) Handshake(ctx context.Context, raw net.Conn, dialled *ecdsa.PublicKey) (*Conn, error) {
-	c := &Conn{timeout: e.Timeout, socket: &socket{Conn: raw}}
+	c := &Conn{timeout: e.Timeout, socket: &socket{Conn: raw, maxBuffer: 4 * maxHelloSize}}
 	c.frames = rlpx.NewConn(c.socket, dialled)
 	disarm := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	err := e.greet(c)
@@ -60,6 +60,7 @@ func (e Endpoint) Handshake(ctx context.Context, raw net.Conn, dialled *ecdsa.Pu
 		c.hangUp(err)
 		return nil, err
 	}
+	c.socket.maxBuffer = 2 * MaxPacketSize
 	c.ctx, c.stop = context.WithCancelCause(context.Background())
 	return c, nil
 }
