@@ -42,7 +42,7 @@ func (e *engine) unknown(entries []*messages.Entry) ([]*messages.Entry, error) {
 	fresh := make([]*messages.Entry, 0, len(entries))
 	seen := make(map[[shortSize]byte]bool, len(entries))
 	err := e.view(func(r *reader) error {
-		r.enter(tableHashes)
+		r.enterHashes()
 		for _, entry := range entries {
 			if len(entry.GetHash()) != messages.HashSize || entry.Time() < 0 || entry.GetReceivedAt() < 0 {
 				return errors.New("an entry has no hash, or a negative time")

@@ -6,10 +6,10 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// seekCost is about how many rows can be stepped over in the time of one seek.
-const seekCost = 16
+// The two take about equally long.
+const rowsPerTurn, seeksPerTurn = 1024, 64
 
-var errOverBudget = errors.New("over budget")
+var errTurnOver = errors.New("the turn is over")
 
 func (sc *scanner) bloomAdmits(id []byte) bool {
 	return len(sc.Bloom) == 0 ||
@@ -17,78 +17,90 @@ func (sc *scanner) bloomAdmits(id []byte) bool {
 }
 
 // readBloom reads the envelopes that match the bloom filter. If many do, it is
-// best to sift the stream of all topics. If few do, it is best to find the
-// topics that match and merge their streams. Only the data can say which, so
-// both are tried with a growing budget, for a few times the cost of the better.
+// best to sift the stream of all topics. If few do, it is best to list the
+// topics that match and merge their streams. Only the data can say which, so the
+// two take turns until one is done, for about twice the cost of the better.
 func (m *merger) readBloom() error {
 	pubsub := idOf(messages.MailTopic)
-	for budget := 1024; ; budget *= 4 {
-		if err := m.sift(pubsub, budget); !errors.Is(err, errOverBudget) {
+	list := topicList{next: []byte{indexMail, kindMail + 1}}
+	for {
+		if err := m.sift(pubsub); !errors.Is(err, errTurnOver) {
 			return err
 		}
-		topics, err := m.matchingTopics(budget / seekCost)
-		if errors.Is(err, errOverBudget) {
+		err := m.extend(&list)
+		if errors.Is(err, errTurnOver) {
 			continue
 		}
-		for i := 0; err == nil && i < len(topics); i++ {
-			err = m.read(streamOf(indexMail, topics[i], pubsub), nil)
+		for i := 0; err == nil && i < len(list.topics); i++ {
+			err = m.read(streamOf(indexMail, list.topics[i], pubsub), nil)
 		}
 		return err
 	}
 }
 
-// sift reads the stream of all topics. Each match pays for some misses.
-func (m *merger) sift(pubsub topicID, budget int) error {
+// sift reads on in the stream of all topics. When its turn is over, it takes
+// what it has seen out of the range.
+func (m *merger) sift(pubsub topicID) error {
+	misses := 0
 	err := m.read(streamOf(indexMail, allTopics(), pubsub), func(id []byte) (bool, error) {
 		if m.bloomAdmits(id) {
-			budget += seekCost
 			return true, nil
 		}
-		if budget--; budget < 0 {
-			return false, errOverBudget
-		}
-		if budget%4096 == 0 {
-			return false, m.ctx.Err()
+		if misses++; misses == rowsPerTurn {
+			return false, errTurnOver
 		}
 		return false, nil
 	})
-	if err != nil {
-		m.best = m.best[:0]
+	if !errors.Is(err, errTurnOver) {
+		return err
 	}
+	if reached := m.Key()[streamSize:]; m.Forward {
+		m.raise(reached)
+	} else {
+		m.lower(reached)
+	}
+	m.prune()
 	return err
 }
 
-// matchingTopics hops backward over the stored topics, within so many seeks.
-func (m *merger) matchingTopics(seeks int) (topics []topicID, err error) {
+// topicList holds the stored topics that match, down to the key next.
+type topicList struct {
+	topics []topicID
+	next   []byte
+}
+
+// extend hops on over the stored topics; backward, as readEveryPubsub does.
+func (m *merger) extend(list *topicList) error {
 	m.SetBounds([]byte{indexMail, kindMail}, []byte{indexMail, kindMail + 1})
-	for valid := m.Last(); valid; valid = m.SeekLT(m.key) {
-		if seeks--; seeks < 0 {
-			return nil, errOverBudget
-		}
-		if err := m.ctx.Err(); err != nil {
-			return nil, err
+	for range seeksPerTurn {
+		if !m.SeekLT(list.next) {
+			return m.Error()
 		}
 		if len(m.Key()) < streamSize {
-			return nil, errMalformedRow
+			return errMalformedRow
 		}
 		id := topicID(m.Key()[1:])
 		if m.bloomAdmits(id[:]) {
-			topics = append(topics, id)
+			list.topics = append(list.topics, id)
 		}
-		m.key = append(m.key[:0], m.Key()[:2+m.decidingBytes(id)]...)
+		list.next = m.appendBound(append(list.next[:0], indexMail, kindMail), [4]byte(id[1:]))
 	}
-	return topics, m.Error()
+	return errTurnOver
 }
 
-// decidingBytes returns how many bytes of a Waku v1 topic it takes to tell
-// whether it matches, so that all topics that share them can be skipped. Each of
-// its first three bytes picks one of two bytes of the filter, and cannot match
-// if both are zero.
-func (m *merger) decidingBytes(id topicID) int {
-	for i, b := range id[1:4] {
-		if m.Bloom[b/8]|m.Bloom[messages.BloomSize/2+b/8] == 0 {
-			return i + 1
+// appendBound appends a bound below which lie all lesser topics that may match.
+// Each of a topic's first three bytes picks one of two bytes of the filter, and
+// rules out a match if both are zero, so a sparse filter skips most topics.
+func (m *merger) appendBound(dst []byte, topic [4]byte) []byte {
+	for _, b := range topic[:3] {
+		group := int(b / 8)
+		for group >= 0 && m.Bloom[group]|m.Bloom[messages.BloomSize/2+group] == 0 {
+			group--
 		}
+		if group < int(b/8) {
+			return append(dst, byte(8*(group+1)))
+		}
+		dst = append(dst, b)
 	}
-	return 4
+	return append(dst, topic[3])
 }

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/bloom"
 )
 
 // engine is one opening of a shard's database. After a fault it is replaced.
@@ -70,13 +69,14 @@ func tuning(o Options) *pebble.Options {
 		Cleaner:               deleter{},
 	}
 	options.TargetFileSizes[0] = 4 << 20
-	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	options.Levels[0].FilterPolicy = hashFilter{10}
 	// Payloads are mostly encrypted, and the rest is mostly hashes.
 	options.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
-	// Bodies get files of their own, which move down the levels without a rewrite.
+	// Bodies and heads get files of their own. These grow at one end, so they
+	// seldom overlap: few are rewritten, and a look-up reads only one.
 	options.Experimental.SpanPolicyFunc = func(start []byte) (pebble.SpanPolicy, []byte, error) {
-		if len(start) == 0 || start[0] < tableHeads {
-			return pebble.SpanPolicy{}, []byte{tableHeads}, nil
+		if len(start) > 0 && start[0] <= tableHeads {
+			return pebble.SpanPolicy{}, []byte{start[0] + 1}, nil
 		}
 		return pebble.SpanPolicy{}, nil, nil
 	}

@@ -15,6 +15,9 @@ import (
 
 // Load implements store.Shard.
 func (s *shard) Load(ctx context.Context, matches []store.Match) ([]*messages.Entry, error) {
+	if len(matches) == 0 {
+		return nil, nil
+	}
 	ascending := make([]int, len(matches))
 	for i, match := range matches {
 		if len(match.Ref) < refSize+headFixedSize {
@@ -26,7 +29,7 @@ func (s *shard) Load(ctx context.Context, matches []store.Match) ([]*messages.En
 
 	entries := make([]*messages.Entry, len(matches))
 	err := s.view(ctx, func(r *reader) (err error) {
-		r.enter(tableBodies)
+		r.enter(tableBodies, ref(matches[ascending[0]].Ref), ref(matches[ascending[len(matches)-1]].Ref))
 		for _, i := range ascending {
 			if entries[i], err = r.entry(matches[i]); err != nil {
 				return err
@@ -50,8 +53,7 @@ func (r *reader) entry(match store.Match) (*messages.Entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.key = at.key(r.key, tableBodies)
-	body, err := r.get()
+	body, err := r.row(tableBodies, at)
 	if body == nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package pebble
 
 import (
+	"bytes"
 	"cmp"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -22,34 +23,37 @@ func (e *engine) view(call func(*reader) error) error {
 	return cmp.Or(err, iterator.Close())
 }
 
-// enter confines the reader to a table.
-func (r *reader) enter(table byte) { r.SetBounds([]byte{table}, []byte{table + 1}) }
+// enterHashes readies the reader for locate.
+func (r *reader) enterHashes() { r.SetBounds([]byte{tableHashes}, []byte{tableHashes + 1}) }
 
-// get returns the value of r.key until the reader moves, or nil if there is none.
-func (r *reader) get() ([]byte, error) {
-	if !r.SeekPrefixGE(r.key) {
+// locate returns the ref of the entry with a hash, if there is one.
+func (r *reader) locate(hash []byte) (ref, bool, error) {
+	if r.key = hashKey(r.key, hash); !r.SeekPrefixGE(r.key) {
+		return ref{}, false, r.Error()
+	}
+	if len(r.Value()) != timeSize {
+		return ref{}, false, errMalformedRow
+	}
+	return refOf(readTime(r.Value()), hash), true, nil
+}
+
+// enter readies the reader for rows from first to last, and keeps it out of
+// the files that hold none of them.
+func (r *reader) enter(table byte, first, last ref) {
+	r.SetBounds(first.key(nil, table), append(last.key(nil, table), 0))
+}
+
+// row returns a value that lasts until the reader moves, or nil if there is none.
+func (r *reader) row(table byte, at ref) ([]byte, error) {
+	if r.key = at.key(r.key, table); !r.SeekGE(r.key) || !bytes.Equal(r.Key(), r.key) {
 		return nil, r.Error()
 	}
 	return r.ValueAndErr()
 }
 
-// locate returns the ref of the entry with a hash, if there is one.
-func (r *reader) locate(hash []byte) (ref, bool, error) {
-	r.key = hashKey(r.key, hash)
-	value, err := r.get()
-	if value == nil {
-		return ref{}, false, err
-	}
-	if len(value) != timeSize {
-		return ref{}, false, errMalformedRow
-	}
-	return refOf(readTime(value), hash), true, nil
-}
-
 // head returns the head that another row of the same view has pointed to.
 func (r *reader) head(at ref) (head, error) {
-	r.key = at.key(r.key, tableHeads)
-	value, err := r.get()
+	value, err := r.row(tableHeads, at)
 	if err != nil {
 		return head{}, err
 	}

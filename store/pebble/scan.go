@@ -44,7 +44,7 @@ func (s *shard) Scan(ctx context.Context, scan store.Scan) (matches []store.Matc
 			find = sc.lookUp
 		}
 		refs, err := find()
-		if err == nil {
+		if err == nil && len(refs) > 0 {
 			matches, err = sc.resolve(refs)
 		}
 		return err
@@ -58,7 +58,7 @@ func (sc *scanner) lookUp() (refs []ref, err error) {
 	hashes := slices.Clone(sc.Hashes)
 	slices.SortFunc(hashes, func(a, b messages.Hash) int { return bytes.Compare(a[:], b[:]) })
 	var stored []messages.Hash
-	sc.enter(tableHashes)
+	sc.enterHashes()
 	for i := range hashes {
 		at, found, err := sc.locate(hashes[i][:])
 		if err != nil {
@@ -76,7 +76,7 @@ func (sc *scanner) lookUp() (refs []ref, err error) {
 func (sc *scanner) resolve(refs []ref) ([]store.Match, error) {
 	slices.SortFunc(refs, ref.compare)
 	matches := make([]store.Match, 0, len(refs))
-	sc.enter(tableHeads)
+	sc.enter(tableHeads, refs[0], refs[len(refs)-1])
 	for _, at := range refs {
 		h, err := sc.head(at)
 		if err != nil {
