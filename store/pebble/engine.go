@@ -66,7 +66,9 @@ func tuning(o Options) *pebble.Options {
 		FlushDelayDeleteRange: time.Minute,
 		// Pebble's own stall cannot be interrupted, not even by Close; see keepPace.
 		L0StopWritesThreshold: math.MaxInt32,
-		Cleaner:               deleter{},
+		// A second one keeps fresh tables moving during a long reclaim.
+		CompactionConcurrencyRange: func() (int, int) { return 1, 2 },
+		Cleaner:                    deleter{},
 	}
 	options.TargetFileSizes[0] = 4 << 20
 	options.Levels[0].FilterPolicy = hashFilter{10}

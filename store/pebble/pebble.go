@@ -67,7 +67,7 @@ type Backend struct {
 	cache  *pebble.Cache
 	tables *pebble.FileCache
 
-	trimming sync.Mutex
+	trimming, reclaiming sync.Mutex
 
 	stop     context.CancelFunc
 	upkeep   sync.WaitGroup
@@ -114,7 +114,7 @@ func open(dir string, options Options) (*Backend, error) {
 	}
 	for _, s := range b.shards {
 		b.upkeep.Go(func() { s.watch(ctx) })
-		b.upkeep.Go(func() { s.reclaim(ctx) })
+		b.upkeep.Go(func() { s.reclaim(ctx, &b.reclaiming) })
 	}
 	return b, nil
 }
@@ -122,12 +122,12 @@ func open(dir string, options Options) (*Backend, error) {
 func (b *Backend) openShards(folder folder, options Options) error {
 	for i := range folder.Shards {
 		s := &shard{
-			dir:     folder.shardDir(i),
-			options: options,
-			cache:   b.cache,
-			tables:  b.tables,
-			log:     options.Logger.With("shard", i),
-			trimmed: make(chan struct{}, 1),
+			dir:      folder.shardDir(i),
+			options:  options,
+			cache:    b.cache,
+			tables:   b.tables,
+			log:      options.Logger.With("shard", i),
+			littered: make(chan struct{}, 1),
 		}
 		if err := s.open(); err != nil {
 			return err

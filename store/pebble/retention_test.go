@@ -1,13 +1,17 @@
 package pebble_test
 
 import (
+	"context"
 	"fmt"
 	"path/filepath"
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
 	engine "github.com/cockroachdb/pebble/v2"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 	"github.com/wakurouter/wakurouter/store/internal/storetest"
 	"github.com/wakurouter/wakurouter/store/pebble"
@@ -88,4 +92,44 @@ func TestOldEntryAppendedAfterATrimIsFound(t *testing.T) {
 	must(t, err)
 	storetest.Append(t, backend, entries[:5])
 	checkSurvivors(t, backend, entries)
+}
+
+// BenchmarkRetentionUnderLoad appends without pause to an archive that is at its
+// size limit, and reads pages meanwhile. An operation is a batch of 32 KiB.
+func BenchmarkRetentionUnderLoad(b *testing.B) {
+	const batch, limit = 32, 256 << 20
+	dir := b.TempDir()
+	backend := open(b, dir, pebble.Options{})
+	next := limit / 1500
+	for first := 0; first < next; first += 1000 {
+		storetest.Append(b, backend, chat(first, min(1000, next-first), 1<<10))
+	}
+
+	ctx, stop := context.WithCancel(b.Context())
+	var trimmer sync.WaitGroup
+	var peak int64
+	trimmer.Go(func() {
+		for tick := time.Tick(100 * time.Millisecond); ctx.Err() == nil; <-tick {
+			if _, err := backend.Trim(b.Context(), store.Retention{Bytes: limit}, at(0)); err != nil {
+				b.Error(err)
+			}
+			peak = max(peak, diskBytes(b, dir))
+		}
+	})
+	var appends, pages []time.Duration
+	for ; b.Loop(); next += batch {
+		entries, start := chat(next, batch, 1<<10), time.Now()
+		storetest.Append(b, backend, entries)
+		appends, start = append(appends, time.Since(start)), time.Now()
+		_, err := store.ReadPage(ctx, backend, &messages.Query{ContentTopics: []string{room(next % 500)}, Forward: len(pages)%2 == 0})
+		must(b, err)
+		pages = append(pages, time.Since(start))
+	}
+	stop()
+	trimmer.Wait()
+	b.ReportMetric(float64(peak)/limit, "peak/limit")
+	for name, times := range map[string][]time.Duration{"append": appends, "page": pages} {
+		b.ReportMetric(median(times), name+"-median-µs")
+		b.ReportMetric(float64(slices.Max(times).Microseconds()), name+"-worst-µs")
+	}
 }

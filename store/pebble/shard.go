@@ -33,9 +33,9 @@ type shard struct {
 	// wade through the deletion marks of trimmed entries.
 	oldest atomic.Int64
 
-	// garbage is the weight trimmed since the last reclaim, which trimmed wakes.
-	garbage atomic.Int64
-	trimmed chan struct{}
+	// garbage is the weight trimmed since the last reclaim, which littered wakes.
+	garbage  atomic.Int64
+	littered chan struct{}
 
 	diskBytes atomic.Int64
 	behind    atomic.Bool
@@ -59,7 +59,12 @@ func (s *shard) open() error {
 	s.engine = e
 	s.totals.Store(&held)
 	s.oldest.Store(0)
+	if _, err := s.oldestHeads(e, 1); err != nil {
+		s.log.Warn("reading the oldest entry", "error", e.explain(err)) // the rest may still be of use
+	}
 	s.measure(e)
+	s.garbage.Store(0)
+	s.addGarbage(max(0, s.diskBytes.Load()-held.weight)) // a reclaim may have been cut short
 	return nil
 }
 

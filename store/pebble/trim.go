@@ -171,10 +171,6 @@ func (s *shard) remove(e *engine, heads []head) (err error) {
 		return err
 	}
 	s.oldest.Store(last.time())
-	s.garbage.Add(gone.weight)
-	select {
-	case s.trimmed <- struct{}{}:
-	default:
-	}
+	s.addGarbage(gone.weight)
 	return nil
 }

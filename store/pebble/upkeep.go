@@ -20,11 +20,6 @@ const (
 	// maxBacklog is how many layers of fresh tables may wait for compaction.
 	// Every read looks into each.
 	maxBacklog = 16
-
-	// Trimmed entries are compacted away once they weigh minGarbage, and a
-	// garbageDivisor'th of those that are left.
-	minGarbage     = 64 << 10
-	garbageDivisor = 10
 )
 
 // health returns why the shard cannot take writes, if it cannot.
@@ -103,44 +98,4 @@ func (s *shard) reopen() {
 	if s.absent = s.open(); s.absent == nil {
 		s.log.Info("reopened a store shard after a fault of the disk")
 	}
-}
-
-// reclaim gives the disk of trimmed entries back. Pebble would get to it too,
-// but only under further writes, and with no bound.
-func (s *shard) reclaim(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.trimmed:
-		}
-		garbage := s.garbage.Load()
-		if garbage < max(minGarbage, s.totals.Load().weight/garbageDivisor) {
-			continue
-		}
-		err := s.use(ctx, func(e *engine) error { return e.compact(ctx, s.oldest.Load()) })
-		if err == nil {
-			s.garbage.Add(-garbage)
-		} else if ctx.Err() == nil {
-			s.log.Debug("reclaiming disk", "error", err)
-		}
-	}
-}
-
-// compact rewrites the bodies and heads up to a time, and all the indexes.
-func (e *engine) compact(ctx context.Context, until int64) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(e.fuse.intact, cancel)()
-	end := refOf(until, nil)
-	for _, span := range [][2][]byte{
-		{{tableBodies}, end.key(nil, tableBodies)},
-		{{tableHeads}, end.key(nil, tableHeads)},
-		{{tableHashes}, {tablesEnd}},
-	} {
-		if err := e.Compact(ctx, span[0], span[1], true); err != nil {
-			return err
-		}
-	}
-	return nil
 }
