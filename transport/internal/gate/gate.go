@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/netip"
 	"sync"
+	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/control"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -64,6 +65,9 @@ func (g *Gate) refuse(reason string) error {
 
 // InterceptAccept keeps the socket, so that its handshake can be cut short.
 func (g *Gate) InterceptAccept(conn network.ConnMultiaddrs) bool {
+	if socket, can := conn.(syscall.Conn); can {
+		limitUnsent(socket)
+	}
 	if socket, can := conn.(io.Closer); can {
 		g.mu.Lock()
 		defer g.mu.Unlock()
