@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
-	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
@@ -21,20 +21,17 @@ var ErrClosed = errors.New("the client is closed")
 type Conn struct {
 	config  Config
 	self    peer.ID
-	streams opener
-	session *session // nil on a borrowed host
+	session *session
+	layout  layout // set before Dial returns
 
 	life    context.Context
 	end     context.CancelCauseFunc
 	running sync.WaitGroup
 
-	unspoken   sync.Map   // the protocol ids that the node has refused
 	delivering sync.Mutex // held during OnMessage
 
-	mu     sync.Mutex
-	layout *layout // nil until the node has been asked
 	// Which generations of filter have carried a subscription.
-	usedV2, usedBeta1 bool
+	usedV2, usedBeta1 atomic.Bool
 }
 
 // Dial connects to the node at a multiaddr that ends in /p2p/…, over TCP,
@@ -74,34 +71,14 @@ func establish(ctx context.Context, to address, config Config) (*Conn, error) {
 		return nil, err
 	}
 	config.Identity = key
-	c := newConn(config, self, session)
-	c.session = session
+	c := &Conn{config: config, self: self, session: session}
+	c.life, c.end = context.WithCancelCause(context.Background())
 	c.running.Go(func() { c.acceptStreams(key.GetPublic()) })
-	if _, err := c.learnLayout(ctx); err != nil {
+	if c.layout, err = c.askLayout(ctx); err != nil {
 		_ = c.Close()
 		return nil, err
 	}
 	return c, nil
-}
-
-// Attach returns a Conn that reaches a node through the caller's host, which
-// must know its address. It sets no handler there, so it can publish and query
-// but not subscribe, and closing it leaves the host's connection open. Of the
-// config, only Timeout, ShardCount, Store and MaxPages apply.
-func Attach(h host.Host, node peer.ID, config Config) (*Conn, error) {
-	if err := config.check(); err != nil {
-		return nil, err
-	}
-	if config.Proxy != "" {
-		return nil, errors.New("a proxy cannot apply to the caller's host")
-	}
-	return newConn(config, h.ID(), borrowedHost{h, node}), nil
-}
-
-func newConn(config Config, self peer.ID, streams opener) *Conn {
-	c := &Conn{config: config, self: self, streams: streams}
-	c.life, c.end = context.WithCancelCause(context.Background())
-	return c
 }
 
 // ID is the peer id by which the node knows this connection.
@@ -123,7 +100,5 @@ func (c *Conn) Close() error {
 
 func (c *Conn) drop(cause error) {
 	c.end(cause)
-	if c.session != nil {
-		c.session.close()
-	}
+	c.session.close()
 }

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
 	"google.golang.org/protobuf/proto"
 
@@ -233,25 +232,5 @@ func TestSubscribeFallsBackToBeta1(t *testing.T) {
 	must(t, wire.WriteMessage(node.streamToClient(t, wire.LegacyFilterID), &wire.LegacyFilterRPC{RequestId: on.RequestId, Push: push}))
 	if entries := got.await(t, 2); !slices.Equal(payloads(entries), []string{"a", "b"}) || entries[1].PubsubTopic != shard {
 		t.Errorf("got %v", entries)
-	}
-}
-
-func TestAttachLeavesTheHostAsItWas(t *testing.T) {
-	node, own := newStandIn(t), newStandIn(t)
-	node.serveHistory(wire.StoreID, numbered(5))
-	own.Peerstore().AddAddrs(node.ID(), node.Addrs(), peerstore.PermanentAddrTTL)
-	before := own.Mux().Protocols()
-
-	conn, err := client.Attach(own, node.ID(), client.Config{})
-	must(t, err)
-	entries, err := collect(conn.History(t.Context(), &messages.Query{Limit: 2, Forward: true}))
-	must(t, err)
-	if !slices.Equal(payloads(entries), payloads(numbered(5))) {
-		t.Errorf("got %v", payloads(entries))
-	}
-	wantError(t, conn.Subscribe(t.Context(), shard, chat), "cannot receive pushes")
-	must(t, conn.Close())
-	if !slices.Equal(before, own.Mux().Protocols()) || own.Network().Connectedness(node.ID()) != network.Connected {
-		t.Error("the host lost a handler or its connection")
 	}
 }

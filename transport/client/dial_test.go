@@ -1,146 +1,47 @@
 package client_test
 
 import (
-	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
-	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/wakurouter/wakurouter/messages"
-	"github.com/wakurouter/wakurouter/test/sockstest"
 	"github.com/wakurouter/wakurouter/transport/client"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-// hiddenName is under a domain that is reserved never to resolve.
-const hiddenName = "node.invalid"
-
-// listeningStandIn serves large pages on one transport, and returns its port, its
-// address's ending and a config that trusts its certificate.
-func listeningStandIn(t *testing.T, transport string) (port, ending string, config client.Config) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	must(t, err)
-	template := &x509.Certificate{DNSNames: []string{hiddenName}, IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
-	encoded, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	must(t, err)
-	certificate, err := x509.ParseCertificate(encoded)
-	must(t, err)
-	config.TLS = &tls.Config{RootCAs: x509.NewCertPool()}
-	config.TLS.RootCAs.AddCert(certificate)
-
-	serving := &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{encoded}, PrivateKey: key}}}
-	node := newStandIn(t, libp2p.Transport(tcp.NewTCPTransport), libp2p.Transport(websocket.New, websocket.WithTLSConfig(serving)),
-		libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"+transport))
-	node.serveHistory(wire.StoreID, []*messages.Entry{messages.NewEntry(shard, text(largePayload), 1)})
-	port, err = node.Addrs()[0].ValueForProtocol(ma.P_TCP)
-	must(t, err)
-	return port, transport + "/p2p/" + node.ID().String(), config
-}
-
-var largePayload = strings.Repeat("spans many frames ", 8000)
-
-func wantLargePage(t *testing.T, conn *client.Conn) {
-	t.Helper()
-	page, err := conn.Page(t.Context(), nil)
-	must(t, err)
-	if !slices.Equal(payloads(page.Entries), []string{largePayload}) {
-		t.Error("the page came back changed")
-	}
-}
-
 func TestEachTransport(t *testing.T) {
-	for _, transport := range []string{"", "/ws", "/wss", "/tls/ws"} {
-		port, ending, config := listeningStandIn(t, transport)
-		address := "/ip4/127.0.0.1/tcp/" + port + ending
-		wantLargePage(t, dial(t, " "+address+"\r\n", config))
-		if transport == "/wss" {
-			_, err := client.Dial(t.Context(), address, client.Config{})
-			wantError(t, err, "unknown authority")
-		}
-	}
-}
+	web := httptest.NewTLSServer(nil) // for its certificate
+	web.Close()
+	trusting := client.Config{TLS: &tls.Config{RootCAs: x509.NewCertPool()}}
+	trusting.TLS.RootCAs.AddCert(web.Certificate())
+	large := strings.Repeat("spans many frames ", 8000)
 
-// countLookups replaces the process's resolver with one that asks nobody.
-func countLookups(t *testing.T) *atomic.Int64 {
-	var lookups atomic.Int64
-	system := net.DefaultResolver
-	t.Cleanup(func() { net.DefaultResolver = system })
-	net.DefaultResolver = &net.Resolver{PreferGo: true, Dial: func(context.Context, string, string) (net.Conn, error) {
-		lookups.Add(1)
-		return nil, errors.New("no name server in this test")
-	}}
-	return &lookups
-}
-
-func TestAProxyMakesEveryConnectionAndLookup(t *testing.T) {
-	const onion = "vww6ybal4bd7szmgncyruucpgfkqahzddi37ktceo3ah7ngmcopnpyyd"
-	lookups := countLookups(t)
-	for _, transport := range []string{"", "/ws", "/wss"} {
-		port, ending, config := listeningStandIn(t, transport)
-		hosts := map[string]string{
-			"/dns/" + hiddenName + "/tcp/": hiddenName, "/dns4/" + hiddenName + "/tcp/": hiddenName,
-			"/dns6/" + hiddenName + "/tcp/": hiddenName, "/ip4/127.0.0.1/tcp/": "127.0.0.1",
-		}
-		if transport != "/wss" {
-			hosts["/onion3/"+onion+":"] = onion + ".onion"
-		}
-		for start, host := range hosts {
-			proxy := sockstest.Start(t, "s3cret")
-			config.Proxy = "socks5://me:s3cret@" + proxy.Address
-			wantLargePage(t, dial(t, start+port+ending, config))
-			if want := []string{host + ":" + port}; !slices.Equal(proxy.Targets(), want) {
-				t.Errorf("the proxy was asked for %v, want %v", proxy.Targets(), want)
+	for _, transport := range []string{"", "/ws", "/tls/ws"} {
+		node := newStandIn(t, libp2p.Transport(tcp.NewTCPTransport), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"+transport),
+			libp2p.Transport(websocket.New, websocket.WithTLSConfig(&tls.Config{Certificates: web.TLS.Certificates})))
+		node.serveHistory(wire.StoreID, []*messages.Entry{messages.NewEntry(shard, text(large), 1)})
+		for _, address := range []string{node.address(), " " + strings.Replace(node.address(), "/tls/ws", "/wss", 1) + "\r\n"} {
+			page, err := dial(t, address, trusting).Page(t.Context(), nil)
+			must(t, err)
+			if !slices.Equal(payloads(page.Entries), []string{large}) {
+				t.Errorf("%s: the page came back changed", address)
 			}
 		}
-	}
-	port, ending, _ := listeningStandIn(t, "")
-	_, err := client.Dial(t.Context(), "/onion3/"+onion+":"+port+ending, client.Config{})
-	wantError(t, err, "needs a proxy")
-	if lookups.Load() != 0 {
-		t.Errorf("%d names were looked up", lookups.Load())
-	}
-	if _, err := client.Dial(t.Context(), "/dns4/"+hiddenName+"/tcp/"+port+ending, client.Config{}); err == nil || lookups.Load() == 0 {
-		t.Error("the count missed the lookup of a client without a proxy")
-	}
-}
-
-func TestAFailingProxyIsNotBypassed(t *testing.T) {
-	node := newStandIn(t)
-	guarded := sockstest.Start(t, "s3cret").Address
-	gone := httptest.NewServer(nil)
-	gone.Close()
-	for proxy, cause := range map[string]string{
-		"socks5://me:hunter2@" + guarded:            "authentication failed",
-		"socks5h://" + guarded:                      "authentication methods",
-		"socks5://" + gone.Listener.Addr().String(): "connection refused",
-		"http://me:hunter2@" + guarded:              "must be given as socks5://",
-		"socks5://me:hunter2/@" + guarded:           "must be given as socks5://",
-		guarded:                                     "must be given as socks5://",
-		" ":                                         "must be given as socks5://",
-	} {
-		_, err := client.Dial(t.Context(), node.address(), client.Config{Proxy: proxy})
-		if wantError(t, err, cause); err != nil && strings.Contains(err.Error(), "hunter2") {
-			t.Errorf("the password is in %q", err)
+		if transport == "/tls/ws" {
+			_, err := client.Dial(t.Context(), node.address(), client.Config{})
+			wantError(t, err, "unknown authority")
 		}
-	}
-	if len(node.Network().Peers()) > 0 {
-		t.Error("the client connected directly")
 	}
 }
 
@@ -157,7 +58,7 @@ func TestDialErrorsNameTheCause(t *testing.T) {
 		id:                                     "needs a host and a TCP port",
 		"/ip4/127.0.0.1/tcp/99999" + id:        "99999",
 		"/ip4/127.0.0.1/udp/1/quic-v1" + id:    "/udp is not supported",
-		"/dnsaddr/" + hiddenName + id:          "/dnsaddr is not supported",
+		"/dnsaddr/node.invalid" + id:           "/dnsaddr is not supported",
 		node.Addrs()[0].String() + "/tls" + id: "/tls needs /ws",
 		other.Addrs()[0].String() + id:         "the node there has peer id " + other.ID().String(),
 		atWeb + id:                             "does not answer as a libp2p node",

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
@@ -30,9 +31,7 @@ func (c *Conn) Unsubscribe(ctx context.Context, pubsubTopic string, contentTopic
 // fails with CODE_NOT_FOUND if the node holds none. Filter beta1 has no such
 // request, so there it checks only that the node answers.
 func (c *Conn) Ping(ctx context.Context) error {
-	c.mu.Lock()
-	onlyBeta1 := c.config.Filter == FilterBeta1 || c.usedBeta1 && !c.usedV2
-	c.mu.Unlock()
+	onlyBeta1 := c.config.Filter == FilterBeta1 || c.usedBeta1.Load() && !c.usedV2.Load()
 	if !onlyBeta1 {
 		err := c.filterRequest(ctx, &wire.FilterRequest{Type: wire.FilterRequest_PING.Enum()})
 		if !errors.Is(err, errors.ErrUnsupported) {
@@ -43,10 +42,7 @@ func (c *Conn) Ping(ctx context.Context) error {
 }
 
 func (c *Conn) changeFilter(ctx context.Context, change wire.FilterRequest_Type, pubsubTopic string, contentTopics []string) error {
-	if c.session == nil {
-		return errors.New("a Conn on the caller's host cannot receive pushes")
-	}
-	criteria, err := c.criteria(ctx, pubsubTopic, contentTopics)
+	criteria, err := c.layout.criteria(pubsubTopic, contentTopics)
 	if err != nil {
 		return err
 	}
@@ -58,20 +54,12 @@ func (c *Conn) changeFilter(ctx context.Context, change wire.FilterRequest_Type,
 	return nil
 }
 
-func (c *Conn) criteria(ctx context.Context, pubsubTopic string, contentTopics []string) ([]criterion, error) {
-	layout, err := c.learnLayout(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return layout.criteria(pubsubTopic, contentTopics)
-}
-
 func (c *Conn) changeCriterion(ctx context.Context, change wire.FilterRequest_Type, one criterion) error {
 	wanted := c.config.Filter
 	if wanted == FilterV2 || wanted == "" && len(one.contentTopics) > 0 {
 		err := c.filterRequest(ctx, &wire.FilterRequest{Type: &change, PubsubTopic: &one.pubsubTopic, ContentTopics: one.contentTopics})
 		if wanted == FilterV2 || !errors.Is(err, errors.ErrUnsupported) {
-			return c.noteUse(&c.usedV2, err)
+			return noteUse(&c.usedV2, err)
 		}
 	}
 	err := c.legacyFilterRequest(ctx, change == wire.FilterRequest_SUBSCRIBE, one)
@@ -81,13 +69,13 @@ func (c *Conn) changeCriterion(ctx context.Context, change wire.FilterRequest_Ty
 		}
 		return unsupportedError("any filter protocol")
 	}
-	return c.noteUse(&c.usedBeta1, err)
+	return noteUse(&c.usedBeta1, err)
 }
 
-func (c *Conn) noteUse(used *bool, err error) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	*used = *used || err == nil
+func noteUse(used *atomic.Bool, err error) error {
+	if err == nil {
+		used.Store(true)
+	}
 	return err
 }
 

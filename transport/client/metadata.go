@@ -24,29 +24,19 @@ type layout struct {
 
 // Cluster returns what the node says that it serves. Metadata does not carry
 // the number of shards in the cluster, so that is inferred, unless configured.
-func (c *Conn) Cluster(ctx context.Context) (messages.Cluster, error) {
-	layout, err := c.learnLayout(ctx)
-	layout.cluster.PubsubTopics = slices.Clone(layout.cluster.PubsubTopics)
-	return layout.cluster, err
+func (c *Conn) Cluster() messages.Cluster {
+	cluster := c.layout.cluster
+	cluster.PubsubTopics = slices.Clone(cluster.PubsubTopics)
+	return cluster
 }
 
-func (c *Conn) learnLayout(ctx context.Context) (layout, error) {
-	c.mu.Lock()
-	known := c.layout
-	c.mu.Unlock()
-	if known != nil {
-		return *known, nil
-	}
-	// The request names no cluster, since the answer is how we learn it.
+// askLayout names no cluster in its request, since the answer is how we learn it.
+func (c *Conn) askLayout(ctx context.Context) (layout, error) {
 	var theirs wire.Metadata
 	if err := c.call(ctx, wire.MetadataID, &wire.Metadata{}, &theirs); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return layout{}, fmt.Errorf("asking for the node's shards: %w", err)
 	}
-	learned := newLayout(&theirs, c.config.ShardCount)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.layout = &learned
-	return learned, nil
+	return newLayout(&theirs, c.config.ShardCount), nil
 }
 
 func newLayout(metadata *wire.Metadata, shardCount uint16) layout {

@@ -120,9 +120,9 @@ func (c *Client) adopt(n *node, conn *Conn) error {
 		return err
 	}
 	if c.layout == nil {
-		c.layout = conn.layout
+		c.layout = new(conn.layout)
 	}
-	conn.layout = c.layout
+	conn.layout = *c.layout
 	n.conn, n.key = conn, conn.config.Identity
 	c.running.Go(conn.running.Wait)
 	return nil

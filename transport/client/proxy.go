@@ -22,8 +22,9 @@ func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address st
 		return dialDirect, nil
 	}
 	u, err := url.Parse(strings.TrimSpace(proxyURL))
-	if err != nil || (u.Scheme != "socks5" && u.Scheme != "socks5h") || u.Hostname() == "" {
-		return nil, errors.New("the proxy must be given as socks5://[user:password@]host:port")
+	// A bare / ? or # in a password ends the host early, and the user would be dialled.
+	if err != nil || (u.Scheme != "socks5" && u.Scheme != "socks5h") || u.Hostname() == "" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {
+		return nil, errors.New("the proxy must be given as socks5://[user:password@]host:port, with a password's special characters percent-encoded")
 	}
 	var auth *proxy.Auth
 	if u.User != nil {

@@ -21,11 +21,8 @@ func (c *Conn) Publish(ctx context.Context, pubsubTopic string, message *message
 	if err := message.Validate(pubsubTopic); err != nil {
 		return nil, err
 	}
-	layout, err := c.learnLayout(ctx)
+	pubsubTopic, err := c.layout.pubsubTopic(pubsubTopic, message.GetContentTopic())
 	if err != nil {
-		return nil, err
-	}
-	if pubsubTopic, err = layout.pubsubTopic(pubsubTopic, message.GetContentTopic()); err != nil {
 		return nil, err
 	}
 	if err = c.lightpush(ctx, pubsubTopic, message); errors.Is(err, errors.ErrUnsupported) {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/multiformats/go-multistream"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -26,14 +25,10 @@ func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func
 	if err := c.Err(); err != nil {
 		return err
 	}
-	if _, refused := c.unspoken.Load(protocolID); refused {
-		return unsupportedError(protocolID)
-	}
 	ctx, cancel := withTimeout(ctx, c.config.timeout())
 	defer cancel()
-	defer context.AfterFunc(c.life, cancel)()
 
-	stream, err := c.streams.open(ctx, protocolID)
+	stream, err := c.session.open(ctx, protocolID)
 	if err == nil {
 		stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
 		err = talk(stream)
@@ -49,11 +44,6 @@ func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func
 		return c.Err()
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
-	case errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}):
-		if c.session != nil { // a borrowed host may reconnect to an upgraded node
-			c.unspoken.Store(protocolID, true)
-		}
-		return unsupportedError(protocolID)
 	}
 	return err
 }

@@ -2,41 +2,42 @@ package client
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"sync"
 
-	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
 )
 
-// opener opens streams to one node. Its error for a protocol that the node
-// does not speak is multistream.ErrNotSupported.
-type opener interface {
-	open(ctx context.Context, protocolID protocol.ID) (network.MuxedStream, error)
-}
-
-// session is a connection of the client's own.
+// session is the multiplexed connection beneath a Conn.
 type session struct {
 	socket net.Conn
 	muxed  network.MuxedConn
-	spoken sync.Map // the protocol ids that the node has accepted
+	spoken sync.Map // by protocol id, whether the node accepted it
 }
 
 func (s *session) open(ctx context.Context, protocolID protocol.ID) (network.MuxedStream, error) {
+	spoken, tried := s.spoken.Load(protocolID)
+	if tried && !spoken.(bool) {
+		return nil, unsupportedError(protocolID)
+	}
 	stream, err := s.muxed.OpenStream(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if _, known := s.spoken.Load(protocolID); known {
+	if tried {
 		return optimisticStream{stream, multistream.NewMSSelect(stream, protocolID)}, nil
 	}
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
 	if err := multistream.SelectProtoOrFail(protocolID, stream); err != nil {
 		_ = stream.Reset()
+		if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
+			s.spoken.Store(protocolID, false)
+			return nil, unsupportedError(protocolID)
+		}
 		return nil, err
 	}
 	s.spoken.Store(protocolID, true)
@@ -57,13 +58,3 @@ type optimisticStream struct {
 
 func (s optimisticStream) Read(p []byte) (int, error)  { return s.negotiating.Read(p) }
 func (s optimisticStream) Write(p []byte) (int, error) { return s.negotiating.Write(p) }
-
-// borrowedHost opens streams on the caller's host.
-type borrowedHost struct {
-	host host.Host
-	node peer.ID
-}
-
-func (b borrowedHost) open(ctx context.Context, protocolID protocol.ID) (network.MuxedStream, error) {
-	return b.host.NewStream(ctx, b.node, protocolID)
-}

@@ -55,7 +55,7 @@ func (c *Client) SubscribeSince(ctx context.Context, since time.Time, pubsubTopi
 
 // subscribeAt wants the topics before it asks, since a push may overtake the answer.
 func (c *Client) subscribeAt(ctx context.Context, at link, from int64, pubsubTopic string, contentTopics []string) error {
-	criteria, err := at.conn.criteria(ctx, pubsubTopic, contentTopics)
+	criteria, err := at.conn.layout.criteria(pubsubTopic, contentTopics)
 	if err != nil {
 		return err
 	}
@@ -150,5 +150,6 @@ func (c *Client) admit(entry *messages.Entry, stored bool) bool {
 	return c.seen.add(at)
 }
 
-// maxClockLead is how far ahead a sender's clock may be for a node to store its message.
-const maxClockLead = 5 * time.Minute
+// maxClockLead is more than the 20 seconds by which a stored message can be
+// ahead of its node's clock.
+const maxClockLead = time.Minute

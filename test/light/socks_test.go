@@ -1,6 +1,4 @@
-// Package sockstest runs a SOCKS5 proxy (RFC 1928 and 1929) for tests. It takes
-// every host for 127.0.0.1, so a name that no resolver knows works through it alone.
-package sockstest
+package light_test
 
 import (
 	"bufio"
@@ -14,24 +12,23 @@ import (
 	"testing"
 )
 
-// Proxy is a running proxy.
-type Proxy struct {
-	// Address is its host and port.
-	Address string
-
+// socksProxy is a SOCKS5 proxy (RFC 1928 and 1929). It takes every host for
+// 127.0.0.1, so a name that no resolver knows works through it alone.
+type socksProxy struct {
+	address  string
 	password string
 	mu       sync.Mutex
 	targets  []string
 }
 
-// Start runs a proxy until the test ends. With a password, it asks for that.
-func Start(t testing.TB, password string) *Proxy {
+// startProxy runs a proxy until the test ends. With a password, it asks for that.
+func startProxy(t testing.TB, password string) *socksProxy {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &Proxy{Address: listener.Addr().String(), password: password}
+	p := &socksProxy{address: listener.Addr().String(), password: password}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() {
@@ -51,17 +48,17 @@ func Start(t testing.TB, password string) *Proxy {
 	return p
 }
 
-// Targets returns each host and port that was asked for, as it was asked for.
-func (p *Proxy) Targets() []string {
+// asked returns each host and port that was asked for, as it was asked for.
+func (p *socksProxy) asked() []string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return slices.Clone(p.targets)
 }
 
-func (p *Proxy) serve(ctx context.Context, conn net.Conn) {
+func (p *socksProxy) serve(ctx context.Context, conn net.Conn) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	in := reader{bufio.NewReader(conn)}
+	in := socksReader{bufio.NewReader(conn)}
 	if !p.authenticate(in, conn) {
 		return
 	}
@@ -97,7 +94,7 @@ func (p *Proxy) serve(ctx context.Context, conn net.Conn) {
 	copying.Wait()
 }
 
-func (p *Proxy) authenticate(in reader, out io.Writer) bool {
+func (p *socksProxy) authenticate(in socksReader, out io.Writer) bool {
 	in.take(1)
 	methods := in.counted()
 	if p.password == "" {
@@ -119,13 +116,13 @@ func (p *Proxy) authenticate(in reader, out io.Writer) bool {
 	return true
 }
 
-// reader gives zeros once its input has ended, which no step above accepts for long.
-type reader struct{ *bufio.Reader }
+// socksReader gives zeros once its input has ended, which no step above accepts for long.
+type socksReader struct{ *bufio.Reader }
 
-func (r reader) take(count int) []byte {
+func (r socksReader) take(count int) []byte {
 	taken := make([]byte, count)
 	_, _ = io.ReadFull(r, taken)
 	return taken
 }
 
-func (r reader) counted() []byte { return r.take(int(r.take(1)[0])) }
+func (r socksReader) counted() []byte { return r.take(int(r.take(1)[0])) }
