@@ -71,8 +71,8 @@ func TestEveryKindOfConnGetsItsPushes(t *testing.T) {
 		}
 	}
 	conn := dial(t, node.Addrs()[0], client.Config{})
-	if cluster := conn.Cluster(); cluster.ID != 42 || cluster.ShardCount != 5 {
-		t.Errorf("learned %+v", cluster)
+	if cluster, err := conn.Cluster(t.Context()); err != nil || cluster.ID != 42 || cluster.ShardCount != 5 {
+		t.Errorf("learned %+v, %v", cluster, err)
 	}
 	want := publishSome(t, conn, 40)
 	for name, s := range subscribers {

@@ -37,7 +37,7 @@ type Config struct {
 	// Muxer is the stream multiplexer. Empty offers yamux, then mplex.
 	Muxer Muxer
 	// Filter is the generation of the filter protocol. Empty means the newest
-	// that the node speaks and that can express the subscription.
+	// that the node speaks.
 	Filter Filter
 	// Store is the dialect of history queries. Empty means the newest that the
 	// node speaks.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 )
@@ -29,9 +28,6 @@ type Conn struct {
 	running sync.WaitGroup
 
 	delivering sync.Mutex // held during OnMessage
-
-	// Which generations of filter have carried a subscription.
-	usedV2, usedBeta1 atomic.Bool
 }
 
 // Dial connects to the node at a multiaddr that ends in /p2p/…, over TCP,

@@ -208,7 +208,7 @@ func TestSubscribeSplitsByShardAndCount(t *testing.T) {
 	}
 	wantError(t, conn.Subscribe(t.Context(), "", "chat"), "needs a pubsub topic")
 	wantError(t, conn.Subscribe(t.Context(), shard, ""), "content topic is empty")
-	wantError(t, conn.Subscribe(t.Context(), shard), "name a content topic")
+	wantError(t, conn.Subscribe(t.Context(), shard), "no content topic")
 }
 
 func TestSubscribeFallsBackToBeta1(t *testing.T) {

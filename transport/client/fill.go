@@ -81,7 +81,7 @@ func (c *Client) planFill(n *node) (queries []*messages.Query, from int64) {
 	from, n.filledTo = n.filledTo, now
 	overlap := int64(cmp.Or(c.config.FillOverlap, defaultFillOverlap))
 	for _, one := range c.wanted.criteria(maxQueryTopics) {
-		since, _ := c.wanted.earliest(topicsOf([]criterion{one})...)
+		since := c.wanted.earliest(topicsOf([]criterion{one})...)
 		if start := max(since, from-overlap, c.seen.horizon.time); start < now {
 			queries = append(queries, &messages.Query{
 				PubsubTopic: one.pubsubTopic, ContentTopics: one.contentTopics, Start: start, End: now, Forward: true,

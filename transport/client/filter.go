@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
@@ -16,8 +15,6 @@ import (
 
 // Subscribe asks the node to push messages with these content topics to
 // OnMessage. An empty pubsub topic means the shard of each content topic.
-// No content topics means all, which only filter beta1 can ask for; with no
-// pubsub topic either, it means all on every shard that the node serves.
 func (c *Conn) Subscribe(ctx context.Context, pubsubTopic string, contentTopics ...string) error {
 	return c.changeFilter(ctx, wire.FilterRequest_SUBSCRIBE, pubsubTopic, contentTopics)
 }
@@ -31,8 +28,7 @@ func (c *Conn) Unsubscribe(ctx context.Context, pubsubTopic string, contentTopic
 // fails with CODE_NOT_FOUND if the node holds none. Filter beta1 has no such
 // request, so there it checks only that the node answers.
 func (c *Conn) Ping(ctx context.Context) error {
-	onlyBeta1 := c.config.Filter == FilterBeta1 || c.usedBeta1.Load() && !c.usedV2.Load()
-	if !onlyBeta1 {
+	if c.config.Filter != FilterBeta1 {
 		err := c.filterRequest(ctx, &wire.FilterRequest{Type: wire.FilterRequest_PING.Enum()})
 		if !errors.Is(err, errors.ErrUnsupported) {
 			return err
@@ -55,26 +51,16 @@ func (c *Conn) changeFilter(ctx context.Context, change wire.FilterRequest_Type,
 }
 
 func (c *Conn) changeCriterion(ctx context.Context, change wire.FilterRequest_Type, one criterion) error {
-	wanted := c.config.Filter
-	if wanted == FilterV2 || wanted == "" && len(one.contentTopics) > 0 {
+	chosen := c.config.Filter
+	if chosen != FilterBeta1 {
 		err := c.filterRequest(ctx, &wire.FilterRequest{Type: &change, PubsubTopic: &one.pubsubTopic, ContentTopics: one.contentTopics})
-		if wanted == FilterV2 || !errors.Is(err, errors.ErrUnsupported) {
-			return noteUse(&c.usedV2, err)
+		if chosen == FilterV2 || !errors.Is(err, errors.ErrUnsupported) {
+			return err
 		}
 	}
 	err := c.legacyFilterRequest(ctx, change == wire.FilterRequest_SUBSCRIBE, one)
-	if wanted == "" && errors.Is(err, errors.ErrUnsupported) {
-		if len(one.contentTopics) == 0 {
-			return fmt.Errorf("name a content topic, since %w", err)
-		}
+	if chosen == "" && errors.Is(err, errors.ErrUnsupported) {
 		return unsupportedError("any filter protocol")
-	}
-	return noteUse(&c.usedBeta1, err)
-}
-
-func noteUse(used *atomic.Bool, err error) error {
-	if err == nil {
-		used.Store(true)
 	}
 	return err
 }

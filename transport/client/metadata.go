@@ -22,12 +22,11 @@ type layout struct {
 	sharded bool
 }
 
-// Cluster returns what the node says that it serves. Metadata does not carry
+// Cluster asks the node what it serves. Metadata does not carry
 // the number of shards in the cluster, so that is inferred, unless configured.
-func (c *Conn) Cluster() messages.Cluster {
-	cluster := c.layout.cluster
-	cluster.PubsubTopics = slices.Clone(cluster.PubsubTopics)
-	return cluster
+func (c *Conn) Cluster(ctx context.Context) (messages.Cluster, error) {
+	layout, err := c.askLayout(ctx)
+	return layout.cluster, err
 }
 
 // askLayout names no cluster in its request, since the answer is how we learn it.

@@ -62,8 +62,7 @@ func (c *Client) subscribeAt(ctx context.Context, at link, from int64, pubsubTop
 	c.mu.Lock()
 	before, pushing := maps.Clone(c.wanted), c.pusher == at
 	for _, t := range topicsOf(criteria) {
-		earlier, _ := c.wanted.earliest(t)
-		c.wanted[t] = min(from, earlier)
+		c.wanted[t] = min(from, c.wanted.earliest(t))
 	}
 	c.mu.Unlock()
 
@@ -143,7 +142,7 @@ func (c *Client) admit(entry *messages.Entry, stored bool) bool {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	since, isWanted := c.wanted.since(entry)
+	since, isWanted := c.wanted[topic{entry.GetPubsubTopic(), entry.GetMessage().GetContentTopic()}]
 	if !isWanted || c.life.Err() != nil || stored && (at.time < since || c.seen.mayHaveForgotten(at)) {
 		return false
 	}

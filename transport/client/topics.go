@@ -9,11 +9,10 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// topic is what a message is published under. In a subscription, an empty
-// content topic means all.
+// topic is what a message is published under.
 type topic struct{ pubsub, content string }
 
-// criterion is some content topics under one pubsub topic. None means all.
+// criterion is some content topics under one pubsub topic.
 type criterion struct {
 	pubsubTopic   string
 	contentTopics []string
@@ -24,6 +23,9 @@ func (l layout) criteria(pubsubTopic string, contentTopics []string) ([]criterio
 	if err := checkTopics(pubsubTopic, contentTopics); err != nil {
 		return nil, err
 	}
+	if len(contentTopics) == 0 {
+		return nil, messages.Failf(messages.Code_CODE_BAD_REQUEST, "no content topic given")
+	}
 	topics := wanted{}
 	for _, content := range contentTopics {
 		shard, err := l.pubsubTopic(pubsubTopic, content)
@@ -31,11 +33,6 @@ func (l layout) criteria(pubsubTopic string, contentTopics []string) ([]criterio
 			return nil, err
 		}
 		topics[topic{shard, content}] = 0
-	}
-	if len(contentTopics) == 0 {
-		for _, shard := range l.cluster.Topics() {
-			topics[topic{pubsub: cmp.Or(pubsubTopic, shard)}] = 0
-		}
 	}
 	return topics.criteria(messages.MaxContentTopics), nil
 }
@@ -56,9 +53,6 @@ type wanted map[topic]int64
 func topicsOf(criteria []criterion) []topic {
 	var topics []topic
 	for _, one := range criteria {
-		if len(one.contentTopics) == 0 {
-			topics = append(topics, topic{pubsub: one.pubsubTopic})
-		}
 		for _, content := range one.contentTopics {
 			topics = append(topics, topic{one.pubsubTopic, content})
 		}
@@ -70,12 +64,8 @@ func topicsOf(criteria []criterion) []topic {
 func (w wanted) criteria(size int) []criterion {
 	var criteria []criterion
 	for _, t := range slices.SortedFunc(maps.Keys(w), compareTopics) {
-		if t.content == "" {
-			criteria = append(criteria, criterion{pubsubTopic: t.pubsub})
-			continue
-		}
 		last := len(criteria) - 1
-		if last < 0 || criteria[last].pubsubTopic != t.pubsub || len(criteria[last].contentTopics)%size == 0 {
+		if last < 0 || criteria[last].pubsubTopic != t.pubsub || len(criteria[last].contentTopics) == size {
 			last, criteria = last+1, append(criteria, criterion{pubsubTopic: t.pubsub})
 		}
 		criteria[last].contentTopics = append(criteria[last].contentTopics, t.content)
@@ -88,18 +78,12 @@ func compareTopics(a, b topic) int {
 }
 
 // earliest returns the first time from which any of the topics is wanted.
-func (w wanted) earliest(topics ...topic) (since int64, found bool) {
-	since = math.MaxInt64
+func (w wanted) earliest(topics ...topic) int64 {
+	since := int64(math.MaxInt64)
 	for _, t := range topics {
 		if from, ok := w[t]; ok {
-			since, found = min(since, from), true
+			since = min(since, from)
 		}
 	}
-	return since, found
-}
-
-// since returns the time from which messages like this one are wanted, if they are.
-func (w wanted) since(entry *messages.Entry) (int64, bool) {
-	pubsub := entry.GetPubsubTopic()
-	return w.earliest(topic{pubsub, entry.GetMessage().GetContentTopic()}, topic{pubsub: pubsub})
+	return since
 }

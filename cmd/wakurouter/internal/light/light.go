@@ -22,12 +22,12 @@ import (
 // Connection holds the flags that say how to reach the nodes.
 type Connection struct {
 	Node           []string       `env:"WAKUROUTER_NODE" placeholder:"MULTIADDR" help:"A node's address, as serve prints it. Repeat it for more nodes. Default: the node of --data-dir."`
-	DataDir        textfile.Path  `env:"WAKUROUTER_DATA_DIR" default:"./wakurouter-data" placeholder:"DIR" help:"Where a local node keeps its data (default: ${default})."`
+	DataDir        textfile.Path  `env:"WAKUROUTER_DATA_DIR" default:"./wakurouter-data" placeholder:"DIR" help:"Where a local node keeps its data."`
 	Proxy          proxyURL       `env:"WAKUROUTER_PROXY" placeholder:"URL" help:"Connect and look up names only through this proxy, such as Tor's socks5://127.0.0.1:9050."`
 	KeyFile        textfile.Path  `placeholder:"FILE" help:"Be known by the secp256k1 key in this file, as 64 hex digits. Default: a new identity for each run."`
 	CAFile         textfile.Path  `name:"ca-file" placeholder:"FILE" help:"For secure WebSocket, trust the authorities in this PEM file and no others."`
 	ShardCount     uint16         `placeholder:"N" help:"The number of shards in the cluster. Default: inferred from the node."`
-	RequestTimeout units.Duration `default:"15s" placeholder:"DURATION" help:"How long a node has to connect and to answer each request (default: ${default})."`
+	RequestTimeout units.Duration `default:"15s" placeholder:"DURATION" help:"How long a node has to connect and to answer each request."`
 }
 
 // proxyURL refuses to be empty, which an unset shell variable would make it, and

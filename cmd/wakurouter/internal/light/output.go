@@ -2,6 +2,7 @@ package light
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"log/slog"
 	"os"
 	"strings"
+	"syscall"
 	"time"
 	"unicode/utf8"
 
@@ -81,23 +83,22 @@ func newLogger(level slog.Level) *slog.Logger {
 	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
 }
 
-// explain makes an error one line that is safe to show, and adds what a user
-// of the command line can do about it.
+// explain adds to an error what a user of the command line can do about it.
 func (c *Connection) explain(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
 	if cause := context.Cause(ctx); cause != nil && !errors.Is(err, cause) {
-		err = errors.Join(err, cause)
+		return errors.Join(err, cause)
 	}
-	text := strings.ReplaceAll(err.Error(), "\n", "; ")
+	_, untrusted := errors.AsType[x509.UnknownAuthorityError](err)
 	switch {
-	case strings.Contains(text, "needs a pubsub topic"):
-		text += ": give --pubsub-topic"
-	case strings.Contains(text, "unknown authority") && c.CAFile == "":
-		text += " (--ca-file names a private authority)"
-	case strings.Contains(text, "cannot connect") && len(c.Node) == 0 && c.Proxy == "":
-		text += fmt.Sprintf(" (is the node on %s still running?)", c.DataDir)
+	case strings.HasSuffix(err.Error(), "needs a pubsub topic"):
+		return fmt.Errorf("%w: give --pubsub-topic", err)
+	case untrusted && c.CAFile == "":
+		return fmt.Errorf("%w (--ca-file names a private authority)", err)
+	case errors.Is(err, syscall.ECONNREFUSED) && len(c.Node) == 0 && c.Proxy == "":
+		return fmt.Errorf("%w (is the node on %s still running?)", err, c.DataDir)
 	}
-	return errors.New(printable.Line(text))
+	return err
 }

@@ -14,7 +14,7 @@ import (
 
 // Subscribe is the command that prints messages as they are published.
 type Subscribe struct {
-	ContentTopics []string `arg:"" optional:"" name:"content-topic" help:"Such as /myapp/1/chat/proto. Default: all."`
+	ContentTopics []string `arg:"" name:"content-topic" help:"Such as /myapp/1/chat/proto."`
 
 	PubsubTopic  string         `placeholder:"TOPIC" help:"Default: the shard of each content topic."`
 	Since        when.Time      `placeholder:"TIME" help:"Also print what was stored from this time on: 2h, yesterday, a date or RFC 3339."`
@@ -22,9 +22,9 @@ type Subscribe struct {
 	Timeout      units.Duration `placeholder:"DURATION" help:"Exit after this long. It is a failure if --count was not reached."`
 	JSON         bool           `help:"Print each message as a line of JSON."`
 	Quiet        bool           `short:"q" help:"Say on stderr only what goes wrong."`
-	Filter       client.Filter  `enum:",v2,beta1" default:"" placeholder:"v2|beta1" help:"The generation of the filter protocol. Default: the newest that serves."`
-	PingInterval units.Duration `default:"20s" placeholder:"DURATION" help:"How often the node is checked (default: ${default})."`
-	FillInterval units.Duration `default:"30s" placeholder:"DURATION" help:"How often the history of each node is searched for missed messages, or 0 for never (default: ${default})."`
+	Filter       client.Filter  `enum:",v2,beta1" default:"" placeholder:"v2|beta1" help:"The generation of the filter protocol. Default: the newest that the node speaks."`
+	PingInterval units.Duration `default:"20s" placeholder:"DURATION" help:"How often the node is checked."`
+	FillInterval units.Duration `default:"30s" placeholder:"DURATION" help:"How often the history of each node is searched for missed messages, or 0 for never."`
 
 	Connection `embed:"" group:"Connection:"`
 }
