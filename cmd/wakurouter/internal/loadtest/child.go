@@ -121,16 +121,20 @@ func (c *child) hasExited() bool {
 	}
 }
 
-// stop ends the node and removes its directory. It fails if the node had ended
-// by itself, or has to be killed.
+// stop ends the node and removes its directory. It fails unless the node was
+// running, and stops cleanly.
 func (c *child) stop() (err error) {
-	if c.hasExited() {
-		err = fmt.Errorf("the node ended with %v: %s", c.process.ProcessState, c.stderr.lastWords())
-	} else if c.process.Process.Signal(os.Interrupt) != nil {
-		_ = c.process.Process.Kill() // Windows has no interrupt
+	endedItself := c.hasExited()
+	interrupted := c.process.Process.Signal(os.Interrupt)
+	killed := interrupted != nil && !errors.Is(interrupted, os.ErrProcessDone) // Windows has no interrupt
+	if killed {
+		_ = c.process.Process.Kill()
 	}
 	select {
 	case <-c.exited:
+		if state := c.process.ProcessState; endedItself || !killed && !state.Success() {
+			err = errors.New(strings.TrimSuffix(fmt.Sprintf("the node ended with %v: %s", state, c.stderr.lastWords()), ": "))
+		}
 	case <-time.After(childStopTimeout):
 		_ = c.process.Process.Kill()
 		<-c.exited

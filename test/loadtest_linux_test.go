@@ -1,0 +1,135 @@
+package test
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/prometheus/procfs"
+
+	"github.com/wakurouter/wakurouter/test/internal/harness"
+)
+
+func loadtestRun(t *testing.T, flags string) *harness.Process {
+	t.Helper()
+	return harness.Run(t, strings.Fields("loadtest --json --peers 10 --publishers 1 --warmup 0 "+flags)...)
+}
+
+// loadtestChild waits for the load to begin, and returns the node and its directory.
+func loadtestChild(t *testing.T, tester *harness.Process) (procfs.Proc, string) {
+	t.Helper()
+	harness.Eventually(t, "the load to begin", func() bool { return strings.Contains(tester.Stderr(), "seconds of load") })
+	all, err := procfs.AllProcs()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, process := range all {
+		if stat, err := process.Stat(); err == nil && stat.PPID == tester.PID() {
+			args, err := process.CmdLine()
+			if err != nil {
+				t.Fatal(err)
+			}
+			dir := args[slices.Index(args, "--data-dir")+1]
+			t.Cleanup(func() { _ = os.RemoveAll(dir) })
+			return process, dir
+		}
+	}
+	t.Fatal("the tester has no child")
+	return procfs.Proc{}, ""
+}
+
+func loadtestEnded(process procfs.Proc) bool {
+	stat, err := process.Stat()
+	return err != nil || stat.State == "Z"
+}
+
+func TestLoadtestMeasuresItsOwnNode(t *testing.T) {
+	t.Parallel()
+	report := filepath.Join(t.TempDir(), "report.html")
+	tester := loadtestRun(t, "--scenario mix --duration 3s --rate 20 --preload 20 --readers 1 --transport ws --report "+report+" -- --http 127.0.0.1:0")
+	if code := tester.Wait(t); code != 0 {
+		t.Fatalf("exit code %d", code)
+	}
+	var result struct {
+		Pushes struct{ Delivered int }
+		Node   struct {
+			CPU float64 `json:"cpu_us_per_push"`
+		}
+		Samples []struct{ Node map[string]float64 }
+	}
+	if err := json.Unmarshal([]byte(tester.Stdout()), &result); err != nil {
+		t.Fatal(err)
+	}
+	if result.Pushes.Delivered < 9*60 || result.Node.CPU <= 0 {
+		t.Errorf("got %s", tester.Stdout())
+	}
+	for _, figure := range []string{"memory_bytes", "goroutines", "descriptors", "disk_bytes"} {
+		if !slices.ContainsFunc(result.Samples, func(s struct{ Node map[string]float64 }) bool { return s.Node[figure] > 0 }) {
+			t.Errorf("no sample has %s", figure)
+		}
+	}
+	if page, err := os.ReadFile(report); err != nil || !strings.Contains(string(page), "Node disk") {
+		t.Errorf("no report with a plot of the disk: %v", err)
+	}
+}
+
+func TestLoadtestEndsItsNode(t *testing.T) {
+	t.Parallel()
+	t.Run("when told to stop", func(t *testing.T) {
+		t.Parallel()
+		tester := loadtestRun(t, "--duration 5m")
+		node, dir := loadtestChild(t, tester)
+		if code := tester.Terminate(t); code != 1 || !strings.Contains(tester.Stdout(), `"lost":0`) || !strings.Contains(tester.Stderr(), "cut short") {
+			t.Errorf("exit code %d, with %s", code, tester.Stdout())
+		}
+		if _, err := os.Stat(dir); err == nil || !loadtestEnded(node) {
+			t.Error("the node or its directory is left")
+		}
+	})
+	t.Run("when killed", func(t *testing.T) {
+		t.Parallel()
+		tester := loadtestRun(t, "--duration 5m")
+		node, _ := loadtestChild(t, tester)
+		tester.Kill()
+		harness.Eventually(t, "the node to end", func() bool { return loadtestEnded(node) })
+	})
+}
+
+func TestLoadtestReportsTheEndOfItsNode(t *testing.T) {
+	t.Parallel()
+	tester := loadtestRun(t, "--duration 5m")
+	node, _ := loadtestChild(t, tester)
+	if err := syscall.Kill(node.PID, syscall.SIGKILL); err != nil {
+		t.Fatal(err)
+	}
+	if code := tester.Wait(t); code != 1 || !strings.Contains(tester.Stderr(), "the node ended with signal: killed") {
+		t.Errorf("exit code %d", code)
+	}
+}
+
+func TestLoadtestExplainsWhatStopsIt(t *testing.T) {
+	t.Parallel()
+	for script, cause := range map[string]string{
+		`ulimit -n 200; "$0" loadtest --peers 500`: "the limit is 200: raise it with `ulimit -n 580`",
+		`"$0" loadtest -- --no-such-flag`:          "--no-such-flag",
+	} {
+		output, err := exec.Command("sh", "-c", script, harness.Binary(t)).CombinedOutput()
+		if err == nil || !strings.Contains(string(output), cause) {
+			t.Errorf("%s: got %v and %s", script, err, output)
+		}
+	}
+}
+
+func TestLoadtestKeepsTheEnvironmentFromItsNode(t *testing.T) {
+	t.Parallel()
+	tester := exec.Command(harness.Binary(t), "loadtest", "--peers", "1", "--warmup", "0", "--duration", "200ms")
+	tester.Env = append(os.Environ(), "WAKUROUTER_STORE=nonsense")
+	if output, err := tester.CombinedOutput(); err != nil || !strings.Contains(string(output), "1 delivered, 0 lost") {
+		t.Errorf("got %v and %s", err, output)
+	}
+}
