@@ -21,7 +21,9 @@ func newActorLink(t *Tree, pid *actor.PID) *actorLink {
 	return &actorLink{tree: t, pid: pid, ctx: ctx, cancel: cancel}
 }
 
-func (l *actorLink) Peer() string { return "actor:" + l.pid.Id }
+func nameOf(pid *actor.PID) string { return "actor:" + pid.Address + "/" + pid.Id }
+
+func (l *actorLink) Peer() string { return nameOf(l.pid) }
 
 func (l *actorLink) Context() context.Context { return l.ctx }
 

@@ -52,8 +52,8 @@ func (n *node) receive(ctx actor.Context, message proto.Message) {
 	case *messages.Unsubscribe:
 		n.askFor(ctx, m.Subscriber, &pb.PeerRequest{Body: &pb.PeerRequest_Unsubscribe{Unsubscribe: m}}, reply)
 	case *actor.Terminated:
-		if link := n.locals[m.Who.String()]; link != nil {
-			delete(n.locals, m.Who.String())
+		if link := n.locals[nameOf(m.Who)]; link != nil {
+			delete(n.locals, nameOf(m.Who))
 			link.cancel()
 			n.askSession(link, &pb.PeerRequest{Body: &pb.PeerRequest_Leave_{}}, ignore)
 		}
@@ -72,10 +72,10 @@ func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequ
 	if pid == nil {
 		return
 	}
-	link := n.locals[pid.String()]
+	link := n.locals[nameOf(pid)]
 	if link == nil || link.ctx.Err() != nil {
 		link = newActorLink(n.Tree, pid)
-		n.locals[pid.String()] = link
+		n.locals[nameOf(pid)] = link
 		ctx.Watch(pid)
 	}
 	n.askSession(link, request, reply)

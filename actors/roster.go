@@ -148,6 +148,12 @@ func (r *roster) backlogs() []backlog {
 	return backlogs
 }
 
-func (r *roster) hasPushesToSend() bool {
-	return slices.ContainsFunc(r.backlogs(), func(b backlog) bool { return b.reachable })
+// pushesToSend counts those that wait for reachable peers.
+func (r *roster) pushesToSend() (pushes int) {
+	for _, b := range r.backlogs() {
+		if b.reachable {
+			pushes += b.pushes
+		}
+	}
+	return pushes
 }

@@ -85,6 +85,9 @@ func (s *subscription) giveUp(ctx actor.Context) {
 // from it cannot miss the change.
 func (t *Tree) changeCriteria(record *subscriptionRecord, add, remove []subscriptions.Criterion) {
 	record.mu.Lock()
+	if record.ended.Load() {
+		add = nil // the session gave up waiting for this request
+	}
 	before := len(record.criteria)
 	if record.criteria == nil {
 		record.criteria = make(subscriptions.Criteria, len(add))

@@ -24,6 +24,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -117,13 +118,23 @@ func (t *Tree) Err() error {
 	return nil
 }
 
+// drainPatience is how long a drain waits when no peer takes anything.
+const drainPatience = 2 * time.Second
+
 // Drain refuses new requests. It returns when those in progress are answered and
-// every reachable peer has been sent its pushes, or when ctx is done.
+// the peers that are reading have been sent their pushes, or when ctx is done.
 func (t *Tree) Drain(ctx context.Context) {
 	t.draining.Store(true)
 	poll := time.NewTicker(5 * time.Millisecond)
 	defer poll.Stop()
-	for t.requests.Load() > 0 || t.roster.hasPushesToSend() {
+	for before, progressAt := 0, time.Now(); ; {
+		waiting := t.roster.pushesToSend()
+		if waiting != before {
+			before, progressAt = waiting, time.Now()
+		}
+		if t.requests.Load() == 0 && (waiting == 0 || time.Since(progressAt) > drainPatience) {
+			return
+		}
 		select {
 		case <-poll.C:
 		case <-ctx.Done():
@@ -155,10 +166,8 @@ func (t *Tree) send(to *actor.PID, message proto.Message) { t.system.Root.Send(t
 
 // checkServed refuses a pubsub topic that no message on this node will have.
 func (t *Tree) checkServed(pubsubTopic string) error {
-	for _, served := range t.topics {
-		if served == pubsubTopic {
-			return nil
-		}
+	if slices.Contains(t.topics, pubsubTopic) {
+		return nil
 	}
 	return messages.Failf(messages.Code_CODE_UNSUPPORTED_TOPIC,
 		"this node does not serve pubsub topic %.80q; it serves %.400s", pubsubTopic, fmt.Sprint(t.topics))

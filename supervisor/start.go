@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"github.com/prometheus/client_golang/prometheus"
@@ -91,9 +92,9 @@ func (n *Node) loadKey() (err error) {
 func (n *Node) startTree() (err error) {
 	c := n.config
 	if c.Parent == nil {
-		// The tree logs what matters itself, with stacks and without payloads.
+		// The tree logs what matters itself. The throttle is short because it keeps a goroutine.
 		silent := func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }
-		c.Parent = actor.NewActorSystem(actor.WithLoggerFactory(silent), actor.WithDeadLetterThrottleCount(0)).Root
+		c.Parent = actor.NewActorSystem(actor.WithLoggerFactory(silent), actor.WithDeadLetterThrottleInterval(time.Millisecond)).Root
 	}
 	n.tree, err = actors.Start(actors.Config{
 		Parent: c.Parent, Logger: c.Logger, Metrics: n.metrics, Cluster: c.Cluster, Limits: c.Limits, Hooks: c.Hooks,

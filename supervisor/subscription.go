@@ -36,8 +36,8 @@ func (n *Node) Subscribe(ctx context.Context, pubsubTopic string, contentTopics 
 
 // Close ends the subscription.
 func (s *Subscription) Close() {
-	s.link.cancel(nil)
 	_ = s.node.tree.Unsubscribe(context.Background(), s.link, &messages.Unsubscribe{}) // it fails only if it has ended already
+	s.link.cancel(nil)
 }
 
 // Err returns the messages.CloseReason for which the node ended the subscription.

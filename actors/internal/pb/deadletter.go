@@ -1,19 +1,21 @@
 // Package pb holds the messages that pass only between the tree's own actors.
 package pb
 
-// These hold payloads or topics, or often reach an actor that has just stopped.
+// protoactor logs each undeliverable message whole. Some of these hold payloads
+// or topics, and any may reach an actor that has just stopped, which is no fault.
+//
+//revive:disable:exported The one reason stands above.
 
-// IgnoreDeadLetterLogging keeps the message out of protoactor's log.
-func (*Routed) IgnoreDeadLetterLogging() {}
-
-// IgnoreDeadLetterLogging keeps the message out of protoactor's log.
-func (*Index) IgnoreDeadLetterLogging() {}
-
-// IgnoreDeadLetterLogging keeps the message out of protoactor's log.
+func (*Routed) IgnoreDeadLetterLogging()      {}
+func (*Forget) IgnoreDeadLetterLogging()      {}
+func (*Index) IgnoreDeadLetterLogging()       {}
 func (*PeerRequest) IgnoreDeadLetterLogging() {}
-
-// IgnoreDeadLetterLogging keeps the message out of protoactor's log.
-func (*Wake) IgnoreDeadLetterLogging() {}
-
-// IgnoreDeadLetterLogging keeps the message out of protoactor's log.
-func (*LinkLost) IgnoreDeadLetterLogging() {}
+func (*Wake) IgnoreDeadLetterLogging()        {}
+func (*LinkLost) IgnoreDeadLetterLogging()    {}
+func (*Dismiss) IgnoreDeadLetterLogging()     {}
+func (*Idle) IgnoreDeadLetterLogging()        {}
+func (*Deadline) IgnoreDeadLetterLogging()    {}
+func (*Expire) IgnoreDeadLetterLogging()      {}
+func (*Commit) IgnoreDeadLetterLogging()      {}
+func (*Tick) IgnoreDeadLetterLogging()        {}
+func (*Rebuild) IgnoreDeadLetterLogging()     {}

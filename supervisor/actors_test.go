@@ -1,0 +1,142 @@
+package supervisor_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/supervisor"
+)
+
+// probe is an actor of the caller's that hands the test what the node sends it.
+type probe struct {
+	system *actor.ActorSystem
+	pid    *actor.PID
+	// inbox has no buffer, so the actor is as slow as the test.
+	inbox chan proto.Message
+}
+
+func newProbe(t *testing.T, system *actor.ActorSystem) *probe {
+	p := &probe{system: system, inbox: make(chan proto.Message)}
+	p.pid = system.Root.Spawn(actor.PropsFromFunc(func(c actor.Context) {
+		if m, is := c.Message().(proto.Message); is && m.ProtoReflect().Descriptor().ParentFile().Package() == "wakurouter.v1" {
+			select {
+			case p.inbox <- m:
+			case <-t.Context().Done():
+			}
+		}
+	}))
+	return p
+}
+
+func ask[Reply proto.Message](t *testing.T, p *probe, node *supervisor.Node, request proto.Message) Reply {
+	t.Helper()
+	p.system.Root.RequestWithCustomSender(node.PID(), request, p.pid)
+	return expect[Reply](t, p)
+}
+
+func expect[Message proto.Message](t *testing.T, p *probe) Message {
+	t.Helper()
+	got := next(t, p.inbox)
+	message, is := got.(Message)
+	if !is {
+		t.Fatalf("got %T %v, want %T", got, got, message)
+	}
+	return message
+}
+
+func TestAnActorIsAFirstClassSubscriber(t *testing.T) {
+	system, ended := actor.NewActorSystem(), make(chan string, 1)
+	node := start(t, supervisor.Config{Parent: system.Root, Hooks: actors.Hooks{Event: func(event *messages.Event) {
+		if event.Kind == messages.Event_KIND_SESSION_ENDED {
+			ended <- event.Reason
+		}
+	}}})
+	reader, writer := newProbe(t, system), newProbe(t, system)
+	ask[*messages.Accepted](t, reader, node, &messages.Subscribe{Id: "mine", ContentTopics: []string{chat}})
+	ask[*messages.Accepted](t, writer, node, &messages.Subscribe{Id: "a gift", ContentTopics: []string{"/myapp/1/news/proto"}, Subscriber: reader.pid.Id})
+
+	published := ask[*messages.Published](t, writer, node, &messages.Publish{Message: text("hello")})
+	if delivery := expect[*messages.Delivery](t, reader); delivery.SubscriptionId != "mine" || string(delivery.Entry.Hash) != string(published.Hash) {
+		t.Errorf("delivered %v for %v", delivery, published)
+	}
+	if page := ask[*messages.Page](t, writer, node, &messages.Query{}); len(page.Entries) != 1 {
+		t.Errorf("history is %v", page)
+	}
+	for _, bad := range []proto.Message{&messages.Publish{}, &messages.Query{Start: 2, End: 1}, &messages.Unsubscribe{}, &messages.Page{}} {
+		if failure := ask[*messages.Failure](t, writer, node, bad); failure.Code >= messages.Code_CODE_INTERNAL {
+			t.Errorf("%T: %v", bad, failure)
+		}
+	}
+
+	ask[*messages.Accepted](t, reader, node, &messages.Unsubscribe{Id: "mine"})
+	if subscribers := node.Subscribers(); len(subscribers) != 1 || len(subscribers[0].Criteria) != 1 {
+		t.Fatalf("subscribers are %v", subscribers)
+	}
+	system.Root.Stop(reader.pid)
+	if reason := next(t, ended); reason != "left" {
+		t.Errorf("the session ended as %q", reason)
+	}
+}
+
+func TestASlowActorIsDismissedAndItsMailboxStaysSmall(t *testing.T) {
+	system := actor.NewActorSystem()
+	node := start(t, supervisor.Config{Parent: system.Root, Limits: actors.Limits{PeerQueueBytes: 200_000}})
+	slow := newProbe(t, system)
+	ask[*messages.Accepted](t, slow, node, &messages.Subscribe{})
+	for range 100 {
+		must(node.Publish(t.Context(), "", text(strings.Repeat("x", 50_000))))
+	}
+	for deliveries := 0; ; deliveries++ {
+		if dismissed, is := next(t, slow.inbox).(*messages.Dismissed); is {
+			if deliveries > 1 || dismissed.Reason != "slow_consumer" {
+				t.Errorf("%d deliveries, then %v", deliveries, dismissed)
+			}
+			break
+		}
+	}
+	ask[*messages.Accepted](t, slow, node, &messages.Subscribe{})
+	must(node.Publish(t.Context(), "", text("again")))
+	expect[*messages.Delivery](t, slow)
+}
+
+func TestTheTreeLivesUnderTheCallersSupervisor(t *testing.T) {
+	system, nodes, siblings := actor.NewActorSystem(), make(chan *supervisor.Node, 1), make(chan *actor.PID, 1)
+	siblingStarts := make(chan struct{}, 2)
+	parent := system.Root.Spawn(actor.PropsFromFunc(func(c actor.Context) {
+		if _, is := c.Message().(*actor.Started); is {
+			nodes <- must(supervisor.Start(t.Context(), supervisor.Config{Parent: c}))
+			siblings <- c.Spawn(actor.PropsFromFunc(func(c actor.Context) {
+				switch m := c.Message().(type) {
+				case *actor.Started:
+					siblingStarts <- struct{}{}
+				case string:
+					panic(m)
+				}
+			}))
+		}
+	}, actor.WithSupervisor(actor.NewAllForOneStrategy(3, time.Minute, actor.DefaultDecider))))
+	node := next(t, nodes)
+	subscription := must(node.Subscribe(t.Context(), "", chat))
+
+	next(t, siblingStarts)
+	system.Root.Send(next(t, siblings), "a fault that restarts the whole tree too")
+	next(t, siblingStarts)
+	message := text("after the restart")
+	for _, err := node.Publish(t.Context(), "", message); err != nil; _, err = node.Publish(t.Context(), "", message) {
+		<-time.Tick(time.Millisecond)
+	}
+	next(t, subscription.C)
+
+	system.Root.Stop(parent)
+	next(t, node.Done())
+	if !strings.Contains(fmt.Sprint(node.Err()), "supervisor stopped it") {
+		t.Errorf("the node reports %v", node.Err())
+	}
+}
