@@ -13,6 +13,13 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
+func inVirtualTime(t *testing.T, test func(*testing.T)) {
+	synctest.Test(t, func(t *testing.T) {
+		t.Cleanup(func() { pass(time.Second) }) // a dead letter leaves protoactor a goroutine for that long
+		test(t)
+	})
+}
+
 // pass lets virtual time go by, and every actor finish what that started.
 func pass(d time.Duration) {
 	<-time.After(d)
@@ -41,7 +48,7 @@ func TestAPushIsEncodedOnceForAllItsPeers(t *testing.T) {
 }
 
 func TestTheTTLRunsFromTheLossOfTheLink(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
 		f := start(t, Config{})
 		first := f.subscribe("phone", chat)
 		pass(time.Hour)
@@ -70,7 +77,7 @@ func TestTheTTLRunsFromTheLossOfTheLink(t *testing.T) {
 }
 
 func TestARepeatIsPushedAgainOnlyAfterTenMinutes(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
 		f := start(t, Config{})
 		link, undated := f.subscribe("phone", chat), &messages.WakuMessage{ContentTopic: chat, Payload: []byte("ping")}
 		for i, wantRepeat := range []bool{false, true, false} {
@@ -84,7 +91,7 @@ func TestARepeatIsPushedAgainOnlyAfterTenMinutes(t *testing.T) {
 }
 
 func TestAStuckLinkGivesWayToThePeersNewOne(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
 		f := start(t, Config{})
 		dead := f.subscribe("phone", chat).stall()
 		f.publish(chat, "1", "2")
@@ -176,7 +183,7 @@ func TestASubscribeRightAfterTheLastUnsubscribeHolds(t *testing.T) {
 }
 
 func TestADrainSendsWhatWaitsAndRefusesMore(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
 		f := start(t, Config{})
 		reader, stalled := f.subscribe("reader", chat), f.subscribe("stalled", chat).stall()
 		var answered atomic.Int64

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -228,7 +227,7 @@ func TestASharedActorThatCannotStartFailsTheTree(t *testing.T) {
 func TestAPeersActorThatCannotStartCostsOnlyThatPeer(t *testing.T) {
 	for _, victim := range []*kind{sessionKind, subscriptionKind} {
 		t.Run(victim.name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			inVirtualTime(t, func(t *testing.T) {
 				f := start(t, Config{})
 				unlucky, other := f.subscribe("unlucky", "quiet"), f.subscribe("other", chat)
 				f.crashWhen(func(k *kind, _ proto.Message) bool { return k == victim })
@@ -261,7 +260,7 @@ func TestALinksPanicClosesIt(t *testing.T) {
 }
 
 func TestARequestThatGetsNoAnswerTimesOut(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
 		hook := make(chan struct{})
 		defer close(hook)
 		f := start(t, Config{Hooks: Hooks{Publish: func(*messages.Publish) error { <-hook; return nil }}})

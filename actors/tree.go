@@ -150,7 +150,9 @@ func (t *Tree) Drain(ctx context.Context) {
 func (t *Tree) Stop(ctx context.Context) error {
 	t.draining.Store(true)
 	t.fail(nil)
-	t.system.Root.Stop(t.root)
+	if _, alive := t.system.ProcessRegistry.Get(t.root); alive {
+		t.system.Root.Stop(t.root)
+	}
 	select {
 	case <-t.stopped:
 		return nil

@@ -134,14 +134,13 @@ func TestHooksRefuseWithTheirOwnWords(t *testing.T) {
 	defer phone.Close()
 	_, queryErr := phone.Page(t.Context(), &messages.Query{})
 	_, publishErr := phone.Publish(t.Context(), "", text("x"))
-	for want, err := range map[messages.Code][]error{
-		messages.Code_CODE_FORBIDDEN:         {phone.Subscribe(t.Context(), "", chat), queryErr},
-		messages.Code_CODE_TOO_MANY_REQUESTS: {publishErr},
+	for want, err := range map[messages.Code]error{
+		messages.Code_CODE_FORBIDDEN:         phone.Subscribe(t.Context(), "", chat),
+		messages.Code_CODE_BAD_REQUEST:       queryErr, // the store protocol has no 403
+		messages.Code_CODE_TOO_MANY_REQUESTS: publishErr,
 	} {
-		for _, err := range err {
-			if failure := messages.AsFailure(err); failure.GetCode() != want || !strings.Contains(failure.GetReason(), phone.ID().String()) {
-				t.Errorf("got %v %v, want %v and the peer's id", failure.GetCode(), err, want)
-			}
+		if failure := messages.AsFailure(err); failure.GetCode() != want || !strings.Contains(failure.GetReason(), phone.ID().String()) {
+			t.Errorf("got %v %v, want %v and the peer's id", failure.GetCode(), err, want)
 		}
 	}
 }

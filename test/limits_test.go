@@ -84,7 +84,8 @@ func TestRateLimitsCanBeLifted(t *testing.T) {
 func TestHalfSentRequestsAreBoundedInBytes(t *testing.T) {
 	t.Parallel()
 	node := harness.Embed(t, supervisor.Config{})
-	hoarder, other := harness.Connect(t, node.Addrs()[0]), harness.Connect(t, node.Addrs()[0])
+	hoarder := harness.Connect(t, node.Addrs()[0], libp2p.ResourceManager(&network.NullResourceManager{}))
+	other := harness.Connect(t, node.Addrs()[0])
 	almostAll := append(protowire.AppendVarint(nil, 150<<10), make([]byte, 150<<10-1)...)
 	for range 240 { // 35 MiB, of which 32 may be held
 		stream := hoarder.Open(t, harness.Lightpush)

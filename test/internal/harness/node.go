@@ -4,9 +4,6 @@ import (
 	"context"
 	"testing"
 
-	"github.com/prometheus/client_golang/prometheus"
-	dto "github.com/prometheus/client_model/go"
-
 	"github.com/wakurouter/wakurouter/supervisor"
 )
 
@@ -29,34 +26,4 @@ func Embed(t testing.TB, config supervisor.Config) *supervisor.Node {
 		}
 	})
 	return node
-}
-
-// Metric sums the series of a counter or gauge that have all the label values.
-func Metric(t testing.TB, gatherer prometheus.Gatherer, name string, labelValues ...string) (sum float64) {
-	t.Helper()
-	families, err := gatherer.Gather()
-	if err != nil {
-		t.Fatal(err)
-	}
-	for _, family := range families {
-		for _, series := range family.GetMetric() {
-			if family.GetName() == name && hasAll(series, labelValues) {
-				sum += series.GetCounter().GetValue() + series.GetGauge().GetValue()
-			}
-		}
-	}
-	return sum
-}
-
-func hasAll(series *dto.Metric, labelValues []string) bool {
-	has := map[string]bool{}
-	for _, label := range series.GetLabel() {
-		has[label.GetValue()] = true
-	}
-	for _, value := range labelValues {
-		if !has[value] {
-			return false
-		}
-	}
-	return true
 }
