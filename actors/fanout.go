@@ -11,7 +11,7 @@ import (
 )
 
 // fanout owns the index for its part of the content topics. It puts each
-// message in the outbox of every peer that wants it, and never waits for one.
+// new message in the outbox of every peer that wants it, and never waits for one.
 type fanout struct {
 	*Tree
 	part    int
@@ -45,17 +45,29 @@ func (f *fanout) start(actor.Context) {
 func (f *fanout) receive(ctx actor.Context, message proto.Message) {
 	switch m := message.(type) {
 	case *pb.Routed:
-		if m.Push {
-			f.push(m)
-		}
-		if m.Outcome.NotStored == "" {
-			ctx.Forward(f.archive.Load())
-		} else {
-			f.respond(ctx.Sender(), m.Outcome, nil)
-		}
+		f.route(ctx, m)
 	case *pb.Index:
 		f.update(m)
 	}
+}
+
+// route pushes a message unless it has before. A repeat still goes on to the
+// archive, since it may be the retry of a failed write.
+func (f *fanout) route(ctx actor.Context, routed *pb.Routed) {
+	switch pushed := f.pushed[f.part]; {
+	case routed.Origin == messages.Origin_ORIGIN_BACKFILL:
+	case pushed.has(routed.Entry):
+		routed = &pb.Routed{Entry: routed.Entry, Repeat: true, NotStored: routed.NotStored, RelayPeers: routed.RelayPeers}
+	default:
+		f.push(routed)
+		pushed.add(routed.Entry) // only now, so that after a crash the retry is pushed
+	}
+	f.observer.accepted(routed)
+	if routed.NotStored != "" {
+		f.respond(ctx.Sender(), outcomeOf(routed), nil)
+		return
+	}
+	ctx.RequestWithCustomSender(f.archive.Load(), routed, ctx.Sender())
 }
 
 func (f *fanout) push(routed *pb.Routed) {
@@ -68,7 +80,8 @@ func (f *fanout) push(routed *pb.Routed) {
 	parcel := f.budget.newParcel(entry)
 	defer parcel.release()
 	for _, record := range f.matched {
-		if record.peer.id == routed.ExceptPeer || !record.admits(entry) {
+		isEcho := routed.Origin == messages.Origin_ORIGIN_MAIL && record.peer.id == routed.Peer
+		if isEcho || !record.admits(entry) {
 			continue
 		}
 		parcel.encodeOnce(record.dialect, f.config.Encode)
@@ -95,12 +108,5 @@ func (f *fanout) update(change *pb.Index) {
 		for _, c := range change.Add {
 			f.index.Add(subscriptions.Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic}, record.number, record)
 		}
-	}
-}
-
-// dropped lets the publisher's retry be pushed.
-func (f *fanout) dropped(message proto.Message) {
-	if routed, is := message.(*pb.Routed); is && routed.Push {
-		f.send(f.router.Load(), &pb.Forget{Hash: routed.Entry.Hash})
 	}
 }

@@ -28,14 +28,17 @@ func (n *node) start(ctx actor.Context) {
 	n.endLifetime = cancel
 
 	// Each child is spawned after those that it sends to.
-	t, memory := n.Tree, newRouterMemory()
+	t := n.Tree
 	t.archive.Store(t.spawn(ctx, archiveKind, func() behaviour { return &archive{Tree: t} }))
 	for part := range t.fanouts {
 		t.fanouts[part].Store(t.spawn(ctx, fanoutKind, func() behaviour { return &fanout{Tree: t, part: part} }))
 	}
-	t.router.Store(t.spawn(ctx, routerKind, func() behaviour { return &router{Tree: t, routerMemory: memory} }))
+	t.router.Store(t.spawn(ctx, routerKind, func() behaviour { return &router{Tree: t} }))
 	t.expiry.Store(t.spawn(ctx, expiryKind, func() behaviour { return &expiry{Tree: t} }))
 	t.sessions.Store(t.spawn(ctx, sessionsKind, func() behaviour { return &sessions{Tree: t} }))
+	for _, link := range t.locals {
+		ctx.Watch(link.pid) // again, in case one stopped during a restart
+	}
 	t.markStarted()
 }
 

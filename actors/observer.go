@@ -9,6 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/time/rate"
 
+	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
@@ -97,14 +98,14 @@ func (o *observer) emit(event *messages.Event) {
 // label turns an enum's name into a label: CODE_TOO_LARGE becomes too_large.
 func label(name, prefix string) string { return strings.ToLower(strings.TrimPrefix(name, prefix)) }
 
-func (o *observer) accepted(origin messages.Origin, outcome *messages.Published) {
-	if outcome.Repeat {
+func (o *observer) accepted(routed *pb.Routed) {
+	if routed.Repeat {
 		o.drops.WithLabelValues("publish", "repeat").Inc()
 		return
 	}
-	o.messages.WithLabelValues(label(origin.String(), "ORIGIN_")).Inc()
-	if outcome.NotStored != "" && outcome.NotStored != "store_off" {
-		o.notStored(outcome.NotStored, 1)
+	o.messages.WithLabelValues(label(routed.Origin.String(), "ORIGIN_")).Inc()
+	if routed.NotStored != "" && routed.NotStored != "store_off" {
+		o.notStored(routed.NotStored, 1)
 	}
 }
 

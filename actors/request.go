@@ -44,7 +44,9 @@ func (t *Tree) request(to *actor.PID, message proto.Message, done answer) {
 		}
 		reply.finish(nil, &messages.Failure{Code: messages.Code_CODE_UNAVAILABLE, Reason: reason})
 	})
-	t.system.Root.RequestWithCustomSender(to, message, reply.pid)
+	if ctx.Err() == nil {
+		t.system.Root.RequestWithCustomSender(to, message, reply.pid)
+	}
 }
 
 // await runs a request and blocks for its answer.

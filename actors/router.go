@@ -4,56 +4,36 @@ import (
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
-	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-const (
-	// A message is a repeat if it is among the last maxSeen, and came within seenFor.
-	maxSeen = 1 << 17
-	seenFor = 10 * time.Minute
-	// maxClockLead is how far ahead a sender's clock may be for its message to
-	// be stored. One further ahead would hold the newest page until its time came.
-	maxClockLead = 20 * time.Second
-)
+// maxClockLead is how far ahead a sender's clock may be for its message to be
+// stored. One further ahead would hold the newest page until its time came.
+const maxClockLead = 20 * time.Second
 
 // router is the one way in for messages. It decides what happens to each.
 type router struct {
 	*Tree
-	*routerMemory
 	inHand *messages.Entry
-}
-
-// routerMemory is kept by the node, so that a restart repeats no push.
-type routerMemory struct {
-	seenAt       *simplelru.LRU[messages.Hash, int64]
-	lastReceived int64
-}
-
-func newRouterMemory() *routerMemory {
-	seenAt, _ := simplelru.NewLRU[messages.Hash, int64](maxSeen, nil) // fails only for a size under one
-	return &routerMemory{seenAt: seenAt}
 }
 
 func (*router) start(actor.Context) {}
 
 func (r *router) receive(ctx actor.Context, message proto.Message) {
-	switch m := message.(type) {
-	case *messages.Publish:
-		routed, err := r.route(m)
-		r.inHand = nil
-		if err != nil {
-			r.respond(ctx.Sender(), nil, err)
-			return
-		}
-		// A repeat takes the same path, so that its answer too means "pushed and stored".
-		ctx.RequestWithCustomSender(r.fanoutOf(routed.Entry.Message.ContentTopic), routed, ctx.Sender())
-	case *pb.Forget:
-		r.seenAt.Remove(messages.Hash(m.Hash))
+	request, is := message.(*messages.Publish)
+	if !is {
+		return
 	}
+	routed, err := r.route(request)
+	r.inHand = nil
+	if err != nil {
+		r.respond(ctx.Sender(), nil, err)
+		return
+	}
+	ctx.RequestWithCustomSender(r.fanoutOf(request.Message.ContentTopic), routed, ctx.Sender())
 }
 
 func (r *router) route(request *messages.Publish) (*pb.Routed, error) {
@@ -61,28 +41,24 @@ func (r *router) route(request *messages.Publish) (*pb.Routed, error) {
 	if err != nil {
 		return nil, err
 	}
-	outcome := &messages.Published{Hash: entry.Hash, PubsubTopic: entry.PubsubTopic, NotStored: r.whyNotStored(entry)}
-	routed := &pb.Routed{Entry: entry, Outcome: outcome}
-	switch request.Origin {
-	case messages.Origin_ORIGIN_BACKFILL:
-		r.observer.accepted(request.Origin, outcome)
-		return routed, nil
-	case messages.Origin_ORIGIN_MAIL:
-		routed.ExceptPeer = request.Peer
-	case messages.Origin_ORIGIN_RELAY:
-	default:
-		if r.config.Relay != nil {
-			peers, err := r.config.Relay(entry)
-			if err != nil {
-				return nil, err
-			}
-			outcome.RelayPeers = uint32(peers)
+	routed := &pb.Routed{Entry: entry, Origin: request.Origin, Peer: request.Peer, NotStored: r.whyNotStored(entry)}
+	startsHere := request.Origin == messages.Origin_ORIGIN_LOCAL || request.Origin == messages.Origin_ORIGIN_LIGHTPUSH
+	if startsHere && r.config.Relay != nil {
+		peers, err := r.config.Relay(entry)
+		if err != nil {
+			return nil, err
 		}
+		routed.RelayPeers = uint32(peers)
 	}
-	routed.Push = r.isNew(entry)
-	outcome.Repeat = !routed.Push
-	r.observer.accepted(request.Origin, outcome)
 	return routed, nil
+}
+
+// outcomeOf is the publisher's answer, once nothing is left to do for the message.
+func outcomeOf(routed *pb.Routed) *messages.Published {
+	return &messages.Published{
+		Hash: routed.Entry.Hash, PubsubTopic: routed.Entry.PubsubTopic,
+		Repeat: routed.Repeat, NotStored: routed.NotStored, RelayPeers: routed.RelayPeers,
+	}
 }
 
 // accept returns the entry for a message that the node may carry.
@@ -118,15 +94,6 @@ func (r *router) pubsubTopicOf(request *messages.Publish) (topic string, err err
 		}
 	}
 	return topic, r.checkServed(topic)
-}
-
-func (r *router) isNew(entry *messages.Entry) bool {
-	hash := messages.Hash(entry.Hash)
-	if at, seen := r.seenAt.Peek(hash); seen && entry.ReceivedAt-at < int64(seenFor) {
-		return false
-	}
-	r.seenAt.Add(hash, entry.ReceivedAt)
-	return true
 }
 
 func (r *router) whyNotStored(entry *messages.Entry) string {

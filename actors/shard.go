@@ -47,7 +47,7 @@ func (s *shard) receive(ctx actor.Context, message proto.Message) {
 			ctx.Send(ctx.Self(), &pb.Commit{}) // lands behind all that is already waiting
 		}
 		s.entries = append(s.entries, m.Entry)
-		s.waiting = append(s.waiting, waiter{ctx.Sender(), m.Outcome})
+		s.waiting = append(s.waiting, waiter{ctx.Sender(), outcomeOf(m)})
 		s.bytes += weightOf(m.Entry)
 		if alone {
 			s.commit()

@@ -95,6 +95,7 @@ type supervised struct {
 	mailbox      actor.Mailbox
 	timer        *time.Timer
 	failedStarts int
+	leaving      bool
 }
 
 func (t *Tree) spawn(parent actor.SpawnerContext, k *kind, incarnate func() behaviour) *actor.PID {
@@ -124,10 +125,17 @@ func (s *supervised) Receive(ctx actor.Context) {
 		}
 	}()
 	switch ctx.Message().(type) {
-	case *actor.Started, *pb.Rebuild:
-		message, isProto = &pb.Rebuild{}, true
+	case *actor.Started:
+		message, isProto, s.leaving = &pb.Rebuild{}, true, false
 	case *actor.Restarting, *actor.Stopping, *actor.Stopped:
+		message, s.leaving = nil, true
 		s.leave(ctx)
+		return
+	}
+	if s.leaving {
+		// protoactor goes on delivering while it waits for the children to stop. A
+		// child spawned now would never be told to, and its parent would wait for ever.
+		s.tree.respond(ctx.Sender(), nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the %s actor is stopping", s.kind.name))
 		return
 	}
 	if !isProto {

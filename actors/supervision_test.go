@@ -105,6 +105,7 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 			stop()
 			l.workers.Wait()
 
+			eventually(t, "the queries to end", func() bool { return f.row(queryKind).Count+f.row(archiveKind).Queued == 0 })
 			stored := f.history()
 			for _, payload := range l.acknowledged {
 				if stored[payload] != 1 {
@@ -115,7 +116,7 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 				wantEachOnce(t, link, l.acknowledged)
 			}
 			eventually(t, "the visitors to expire", func() bool {
-				return f.row(sessionKind).Count == 10 && f.row(subscriptionKind).Count == 10 && f.row(queryKind).Count == 0
+				return f.row(sessionKind).Count == 10 && f.row(subscriptionKind).Count == 10
 			})
 			eventually(t, "the counts to settle", func() bool {
 				return f.roster.criteria.Load() == 30 && f.budget.used.Load() == 0 && f.publishBytes.Load() == 0

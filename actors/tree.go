@@ -1,8 +1,8 @@
 // Package actors is the supervisor tree of a node, an actor to a file:
 //
 //	node
-//	├── router            validates, drops repeats, hands messages to the relay
-//	├── fanout ×N         owns part of the index, and fills the peers' outboxes
+//	├── router            validates, and hands messages to the relay
+//	├── fanout ×N         owns part of the index, drops repeats, fills outboxes
 //	├── expiry            sweeps every TTL
 //	├── sessions
 //	│   └── session ×peers        owns a peer's link and outbox
@@ -36,6 +36,9 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
+// maxFanouts is enough, since a fan-out spends little beside the writes that follow.
+const maxFanouts = 8
+
 // Tree is a running supervisor tree.
 type Tree struct {
 	config Config
@@ -48,7 +51,10 @@ type Tree struct {
 	budget   *budget
 	suspects *suspects
 	shards   []*shardHealth
-	locals   map[string]*actorLink
+	// These are each for one actor alone: the node, a fan-out, the router.
+	locals       map[string]*actorLink
+	pushed       []recent
+	lastReceived int64
 
 	// What the root's current incarnation has started.
 	router, expiry, sessions, archive atomic.Pointer[actor.PID]
@@ -83,12 +89,15 @@ func Start(config Config) (*Tree, error) {
 		budget:   &budget{limit: config.Limits.QueueBytes},
 		suspects: newSuspects(),
 		locals:   map[string]*actorLink{},
-		fanouts:  make([]atomic.Pointer[actor.PID], runtime.GOMAXPROCS(0)),
+		fanouts:  make([]atomic.Pointer[actor.PID], min(runtime.GOMAXPROCS(0), maxFanouts)),
 		started:  make(chan struct{}),
 		stopped:  make(chan struct{}),
 	}
 	t.markStarted = sync.OnceFunc(func() { close(t.started) })
 	t.failed, t.fail = context.WithCancelCause(context.Background())
+	for range t.fanouts {
+		t.pushed = append(t.pushed, newRecent())
+	}
 	if config.Store != nil {
 		for range config.Store.Shards() {
 			t.shards = append(t.shards, &shardHealth{})

@@ -7,7 +7,6 @@ package pb
 //revive:disable:exported The one reason stands above.
 
 func (*Routed) IgnoreDeadLetterLogging()      {}
-func (*Forget) IgnoreDeadLetterLogging()      {}
 func (*Index) IgnoreDeadLetterLogging()       {}
 func (*PeerRequest) IgnoreDeadLetterLogging() {}
 func (*Wake) IgnoreDeadLetterLogging()        {}

@@ -27,12 +27,15 @@ const (
 // Routed is an accepted message on its way: router, fan-out, archive, shard.
 // The last actor to hold it gives the sender the outcome.
 type Routed struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Entry   *messages.Entry        `protobuf:"bytes,1,opt,name=entry,proto3" json:"entry,omitempty"`
-	Outcome *messages.Published    `protobuf:"bytes,2,opt,name=outcome,proto3" json:"outcome,omitempty"`
-	Push    bool                   `protobuf:"varint,3,opt,name=push,proto3" json:"push,omitempty"`
-	// The peer that must not get it back.
-	ExceptPeer    string `protobuf:"bytes,4,opt,name=except_peer,json=exceptPeer,proto3" json:"except_peer,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Entry  *messages.Entry        `protobuf:"bytes,1,opt,name=entry,proto3" json:"entry,omitempty"`
+	Origin messages.Origin        `protobuf:"varint,2,opt,name=origin,proto3,enum=wakurouter.v1.Origin" json:"origin,omitempty"`
+	// Who published it.
+	Peer string `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
+	// As in Published.
+	Repeat        bool   `protobuf:"varint,4,opt,name=repeat,proto3" json:"repeat,omitempty"`
+	NotStored     string `protobuf:"bytes,5,opt,name=not_stored,json=notStored,proto3" json:"not_stored,omitempty"`
+	RelayPeers    uint32 `protobuf:"varint,6,opt,name=relay_peers,json=relayPeers,proto3" json:"relay_peers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -74,70 +77,39 @@ func (x *Routed) GetEntry() *messages.Entry {
 	return nil
 }
 
-func (x *Routed) GetOutcome() *messages.Published {
+func (x *Routed) GetOrigin() messages.Origin {
 	if x != nil {
-		return x.Outcome
+		return x.Origin
 	}
-	return nil
+	return messages.Origin(0)
 }
 
-func (x *Routed) GetPush() bool {
+func (x *Routed) GetPeer() string {
 	if x != nil {
-		return x.Push
-	}
-	return false
-}
-
-func (x *Routed) GetExceptPeer() string {
-	if x != nil {
-		return x.ExceptPeer
+		return x.Peer
 	}
 	return ""
 }
 
-// Forget tells the router that a message was not pushed after all.
-type Forget struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Hash          []byte                 `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Forget) Reset() {
-	*x = Forget{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Forget) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Forget) ProtoMessage() {}
-
-func (x *Forget) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
+func (x *Routed) GetRepeat() bool {
 	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
+		return x.Repeat
 	}
-	return mi.MessageOf(x)
+	return false
 }
 
-// Deprecated: Use Forget.ProtoReflect.Descriptor instead.
-func (*Forget) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{1}
-}
-
-func (x *Forget) GetHash() []byte {
+func (x *Routed) GetNotStored() string {
 	if x != nil {
-		return x.Hash
+		return x.NotStored
 	}
-	return nil
+	return ""
+}
+
+func (x *Routed) GetRelayPeers() uint32 {
+	if x != nil {
+		return x.RelayPeers
+	}
+	return 0
 }
 
 // Index tells a fan-out of a change in one subscription's criteria.
@@ -152,7 +124,7 @@ type Index struct {
 
 func (x *Index) Reset() {
 	*x = Index{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -164,7 +136,7 @@ func (x *Index) String() string {
 func (*Index) ProtoMessage() {}
 
 func (x *Index) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -177,7 +149,7 @@ func (x *Index) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Index.ProtoReflect.Descriptor instead.
 func (*Index) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Index) GetSubscription() uint64 {
@@ -221,7 +193,7 @@ type PeerRequest struct {
 
 func (x *PeerRequest) Reset() {
 	*x = PeerRequest{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -233,7 +205,7 @@ func (x *PeerRequest) String() string {
 func (*PeerRequest) ProtoMessage() {}
 
 func (x *PeerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -246,7 +218,7 @@ func (x *PeerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest.ProtoReflect.Descriptor instead.
 func (*PeerRequest) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *PeerRequest) GetPeer() string {
@@ -358,7 +330,7 @@ type Wake struct {
 
 func (x *Wake) Reset() {
 	*x = Wake{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -370,7 +342,7 @@ func (x *Wake) String() string {
 func (*Wake) ProtoMessage() {}
 
 func (x *Wake) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -383,7 +355,7 @@ func (x *Wake) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Wake.ProtoReflect.Descriptor instead.
 func (*Wake) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{4}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3}
 }
 
 // LinkLost tells a session that a link is gone or failed.
@@ -398,7 +370,7 @@ type LinkLost struct {
 
 func (x *LinkLost) Reset() {
 	*x = LinkLost{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -410,7 +382,7 @@ func (x *LinkLost) String() string {
 func (*LinkLost) ProtoMessage() {}
 
 func (x *LinkLost) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -423,7 +395,7 @@ func (x *LinkLost) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LinkLost.ProtoReflect.Descriptor instead.
 func (*LinkLost) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{5}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *LinkLost) GetAttachment() uint64 {
@@ -450,7 +422,7 @@ type Dismiss struct {
 
 func (x *Dismiss) Reset() {
 	*x = Dismiss{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -462,7 +434,7 @@ func (x *Dismiss) String() string {
 func (*Dismiss) ProtoMessage() {}
 
 func (x *Dismiss) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -475,7 +447,7 @@ func (x *Dismiss) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dismiss.ProtoReflect.Descriptor instead.
 func (*Dismiss) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{6}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Dismiss) GetReason() string {
@@ -497,7 +469,7 @@ type Idle struct {
 
 func (x *Idle) Reset() {
 	*x = Idle{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -509,7 +481,7 @@ func (x *Idle) String() string {
 func (*Idle) ProtoMessage() {}
 
 func (x *Idle) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -522,7 +494,7 @@ func (x *Idle) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Idle.ProtoReflect.Descriptor instead.
 func (*Idle) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{7}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Idle) GetPeer() string {
@@ -550,7 +522,7 @@ type Deadline struct {
 
 func (x *Deadline) Reset() {
 	*x = Deadline{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -562,7 +534,7 @@ func (x *Deadline) String() string {
 func (*Deadline) ProtoMessage() {}
 
 func (x *Deadline) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -575,7 +547,7 @@ func (x *Deadline) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Deadline.ProtoReflect.Descriptor instead.
 func (*Deadline) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{8}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Deadline) GetPeer() string {
@@ -601,7 +573,7 @@ type Expire struct {
 
 func (x *Expire) Reset() {
 	*x = Expire{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -613,7 +585,7 @@ func (x *Expire) String() string {
 func (*Expire) ProtoMessage() {}
 
 func (x *Expire) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -626,7 +598,7 @@ func (x *Expire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Expire.ProtoReflect.Descriptor instead.
 func (*Expire) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{9}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{8}
 }
 
 // Commit tells a shard to write what it has gathered.
@@ -638,7 +610,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -650,7 +622,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -663,7 +635,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{10}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{9}
 }
 
 // Tick is an actor's own timer.
@@ -675,7 +647,7 @@ type Tick struct {
 
 func (x *Tick) Reset() {
 	*x = Tick{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -687,7 +659,7 @@ func (x *Tick) String() string {
 func (*Tick) ProtoMessage() {}
 
 func (x *Tick) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -700,7 +672,7 @@ func (x *Tick) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tick.ProtoReflect.Descriptor instead.
 func (*Tick) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{11}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{10}
 }
 
 // Rebuild tells an actor that was resumed after a crash to check its state.
@@ -712,7 +684,7 @@ type Rebuild struct {
 
 func (x *Rebuild) Reset() {
 	*x = Rebuild{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -724,7 +696,7 @@ func (x *Rebuild) String() string {
 func (*Rebuild) ProtoMessage() {}
 
 func (x *Rebuild) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -737,7 +709,7 @@ func (x *Rebuild) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rebuild.ProtoReflect.Descriptor instead.
 func (*Rebuild) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{12}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{11}
 }
 
 type Index_Criterion struct {
@@ -750,7 +722,7 @@ type Index_Criterion struct {
 
 func (x *Index_Criterion) Reset() {
 	*x = Index_Criterion{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -762,7 +734,7 @@ func (x *Index_Criterion) String() string {
 func (*Index_Criterion) ProtoMessage() {}
 
 func (x *Index_Criterion) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -775,7 +747,7 @@ func (x *Index_Criterion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Index_Criterion.ProtoReflect.Descriptor instead.
 func (*Index_Criterion) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 0}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{1, 0}
 }
 
 func (x *Index_Criterion) GetPubsubTopic() string {
@@ -801,7 +773,7 @@ type PeerRequest_Ping struct {
 
 func (x *PeerRequest_Ping) Reset() {
 	*x = PeerRequest_Ping{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -813,7 +785,7 @@ func (x *PeerRequest_Ping) String() string {
 func (*PeerRequest_Ping) ProtoMessage() {}
 
 func (x *PeerRequest_Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -826,7 +798,7 @@ func (x *PeerRequest_Ping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest_Ping.ProtoReflect.Descriptor instead.
 func (*PeerRequest_Ping) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3, 0}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 0}
 }
 
 // Resume offers the link to a session that has none.
@@ -838,7 +810,7 @@ type PeerRequest_Resume struct {
 
 func (x *PeerRequest_Resume) Reset() {
 	*x = PeerRequest_Resume{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -850,7 +822,7 @@ func (x *PeerRequest_Resume) String() string {
 func (*PeerRequest_Resume) ProtoMessage() {}
 
 func (x *PeerRequest_Resume) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -863,7 +835,7 @@ func (x *PeerRequest_Resume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest_Resume.ProtoReflect.Descriptor instead.
 func (*PeerRequest_Resume) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3, 1}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 1}
 }
 
 // Leave ends the session.
@@ -875,7 +847,7 @@ type PeerRequest_Leave struct {
 
 func (x *PeerRequest_Leave) Reset() {
 	*x = PeerRequest_Leave{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[16]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -887,7 +859,7 @@ func (x *PeerRequest_Leave) String() string {
 func (*PeerRequest_Leave) ProtoMessage() {}
 
 func (x *PeerRequest_Leave) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[16]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -900,22 +872,23 @@ func (x *PeerRequest_Leave) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest_Leave.ProtoReflect.Descriptor instead.
 func (*PeerRequest_Leave) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3, 2}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 2}
 }
 
 var File_wakurouter_tree_tree_proto protoreflect.FileDescriptor
 
 const file_wakurouter_tree_tree_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/tree/tree.proto\x12\x0fwakurouter.tree\x1a\x1awakurouter/v1/filter.proto\x1a\x1bwakurouter/v1/message.proto\x1a\x1bwakurouter/v1/publish.proto\"\x9d\x01\n" +
+	"\x1awakurouter/tree/tree.proto\x12\x0fwakurouter.tree\x1a\x1awakurouter/v1/filter.proto\x1a\x1bwakurouter/v1/message.proto\x1a\x1bwakurouter/v1/publish.proto\"\xcf\x01\n" +
 	"\x06Routed\x12*\n" +
-	"\x05entry\x18\x01 \x01(\v2\x14.wakurouter.v1.EntryR\x05entry\x122\n" +
-	"\aoutcome\x18\x02 \x01(\v2\x18.wakurouter.v1.PublishedR\aoutcome\x12\x12\n" +
-	"\x04push\x18\x03 \x01(\bR\x04push\x12\x1f\n" +
-	"\vexcept_peer\x18\x04 \x01(\tR\n" +
-	"exceptPeer\"\x1c\n" +
-	"\x06Forget\x12\x12\n" +
-	"\x04hash\x18\x01 \x01(\fR\x04hash\"\xee\x01\n" +
+	"\x05entry\x18\x01 \x01(\v2\x14.wakurouter.v1.EntryR\x05entry\x12-\n" +
+	"\x06origin\x18\x02 \x01(\x0e2\x15.wakurouter.v1.OriginR\x06origin\x12\x12\n" +
+	"\x04peer\x18\x03 \x01(\tR\x04peer\x12\x16\n" +
+	"\x06repeat\x18\x04 \x01(\bR\x06repeat\x12\x1d\n" +
+	"\n" +
+	"not_stored\x18\x05 \x01(\tR\tnotStored\x12\x1f\n" +
+	"\vrelay_peers\x18\x06 \x01(\rR\n" +
+	"relayPeers\"\xee\x01\n" +
 	"\x05Index\x12\"\n" +
 	"\fsubscription\x18\x01 \x01(\x04R\fsubscription\x122\n" +
 	"\x03add\x18\x02 \x03(\v2 .wakurouter.tree.Index.CriterionR\x03add\x128\n" +
@@ -966,40 +939,39 @@ func file_wakurouter_tree_tree_proto_rawDescGZIP() []byte {
 	return file_wakurouter_tree_tree_proto_rawDescData
 }
 
-var file_wakurouter_tree_tree_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_wakurouter_tree_tree_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_wakurouter_tree_tree_proto_goTypes = []any{
 	(*Routed)(nil),               // 0: wakurouter.tree.Routed
-	(*Forget)(nil),               // 1: wakurouter.tree.Forget
-	(*Index)(nil),                // 2: wakurouter.tree.Index
-	(*PeerRequest)(nil),          // 3: wakurouter.tree.PeerRequest
-	(*Wake)(nil),                 // 4: wakurouter.tree.Wake
-	(*LinkLost)(nil),             // 5: wakurouter.tree.LinkLost
-	(*Dismiss)(nil),              // 6: wakurouter.tree.Dismiss
-	(*Idle)(nil),                 // 7: wakurouter.tree.Idle
-	(*Deadline)(nil),             // 8: wakurouter.tree.Deadline
-	(*Expire)(nil),               // 9: wakurouter.tree.Expire
-	(*Commit)(nil),               // 10: wakurouter.tree.Commit
-	(*Tick)(nil),                 // 11: wakurouter.tree.Tick
-	(*Rebuild)(nil),              // 12: wakurouter.tree.Rebuild
-	(*Index_Criterion)(nil),      // 13: wakurouter.tree.Index.Criterion
-	(*PeerRequest_Ping)(nil),     // 14: wakurouter.tree.PeerRequest.Ping
-	(*PeerRequest_Resume)(nil),   // 15: wakurouter.tree.PeerRequest.Resume
-	(*PeerRequest_Leave)(nil),    // 16: wakurouter.tree.PeerRequest.Leave
-	(*messages.Entry)(nil),       // 17: wakurouter.v1.Entry
-	(*messages.Published)(nil),   // 18: wakurouter.v1.Published
-	(*messages.Subscribe)(nil),   // 19: wakurouter.v1.Subscribe
-	(*messages.Unsubscribe)(nil), // 20: wakurouter.v1.Unsubscribe
+	(*Index)(nil),                // 1: wakurouter.tree.Index
+	(*PeerRequest)(nil),          // 2: wakurouter.tree.PeerRequest
+	(*Wake)(nil),                 // 3: wakurouter.tree.Wake
+	(*LinkLost)(nil),             // 4: wakurouter.tree.LinkLost
+	(*Dismiss)(nil),              // 5: wakurouter.tree.Dismiss
+	(*Idle)(nil),                 // 6: wakurouter.tree.Idle
+	(*Deadline)(nil),             // 7: wakurouter.tree.Deadline
+	(*Expire)(nil),               // 8: wakurouter.tree.Expire
+	(*Commit)(nil),               // 9: wakurouter.tree.Commit
+	(*Tick)(nil),                 // 10: wakurouter.tree.Tick
+	(*Rebuild)(nil),              // 11: wakurouter.tree.Rebuild
+	(*Index_Criterion)(nil),      // 12: wakurouter.tree.Index.Criterion
+	(*PeerRequest_Ping)(nil),     // 13: wakurouter.tree.PeerRequest.Ping
+	(*PeerRequest_Resume)(nil),   // 14: wakurouter.tree.PeerRequest.Resume
+	(*PeerRequest_Leave)(nil),    // 15: wakurouter.tree.PeerRequest.Leave
+	(*messages.Entry)(nil),       // 16: wakurouter.v1.Entry
+	(messages.Origin)(0),         // 17: wakurouter.v1.Origin
+	(*messages.Subscribe)(nil),   // 18: wakurouter.v1.Subscribe
+	(*messages.Unsubscribe)(nil), // 19: wakurouter.v1.Unsubscribe
 }
 var file_wakurouter_tree_tree_proto_depIdxs = []int32{
-	17, // 0: wakurouter.tree.Routed.entry:type_name -> wakurouter.v1.Entry
-	18, // 1: wakurouter.tree.Routed.outcome:type_name -> wakurouter.v1.Published
-	13, // 2: wakurouter.tree.Index.add:type_name -> wakurouter.tree.Index.Criterion
-	13, // 3: wakurouter.tree.Index.remove:type_name -> wakurouter.tree.Index.Criterion
-	19, // 4: wakurouter.tree.PeerRequest.subscribe:type_name -> wakurouter.v1.Subscribe
-	20, // 5: wakurouter.tree.PeerRequest.unsubscribe:type_name -> wakurouter.v1.Unsubscribe
-	14, // 6: wakurouter.tree.PeerRequest.ping:type_name -> wakurouter.tree.PeerRequest.Ping
-	15, // 7: wakurouter.tree.PeerRequest.resume:type_name -> wakurouter.tree.PeerRequest.Resume
-	16, // 8: wakurouter.tree.PeerRequest.leave:type_name -> wakurouter.tree.PeerRequest.Leave
+	16, // 0: wakurouter.tree.Routed.entry:type_name -> wakurouter.v1.Entry
+	17, // 1: wakurouter.tree.Routed.origin:type_name -> wakurouter.v1.Origin
+	12, // 2: wakurouter.tree.Index.add:type_name -> wakurouter.tree.Index.Criterion
+	12, // 3: wakurouter.tree.Index.remove:type_name -> wakurouter.tree.Index.Criterion
+	18, // 4: wakurouter.tree.PeerRequest.subscribe:type_name -> wakurouter.v1.Subscribe
+	19, // 5: wakurouter.tree.PeerRequest.unsubscribe:type_name -> wakurouter.v1.Unsubscribe
+	13, // 6: wakurouter.tree.PeerRequest.ping:type_name -> wakurouter.tree.PeerRequest.Ping
+	14, // 7: wakurouter.tree.PeerRequest.resume:type_name -> wakurouter.tree.PeerRequest.Resume
+	15, // 8: wakurouter.tree.PeerRequest.leave:type_name -> wakurouter.tree.PeerRequest.Leave
 	9,  // [9:9] is the sub-list for method output_type
 	9,  // [9:9] is the sub-list for method input_type
 	9,  // [9:9] is the sub-list for extension type_name
@@ -1012,7 +984,7 @@ func file_wakurouter_tree_tree_proto_init() {
 	if File_wakurouter_tree_tree_proto != nil {
 		return
 	}
-	file_wakurouter_tree_tree_proto_msgTypes[3].OneofWrappers = []any{
+	file_wakurouter_tree_tree_proto_msgTypes[2].OneofWrappers = []any{
 		(*PeerRequest_Subscribe)(nil),
 		(*PeerRequest_Unsubscribe)(nil),
 		(*PeerRequest_Ping_)(nil),
@@ -1025,7 +997,7 @@ func file_wakurouter_tree_tree_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_tree_tree_proto_rawDesc), len(file_wakurouter_tree_tree_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

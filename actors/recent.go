@@ -1,0 +1,36 @@
+package actors
+
+import (
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// A message is a repeat if it is among the last maxRecent that its fan-out
+// pushed, and that was within recentFor.
+const (
+	maxRecent = 1 << 17
+	recentFor = 10 * time.Minute
+)
+
+// recent is the messages that one fan-out has pushed lately. Equal messages have
+// equal content topics, so they always meet the same one.
+type recent struct {
+	receivedAt *simplelru.LRU[messages.Hash, int64]
+}
+
+func newRecent() recent {
+	cache, _ := simplelru.NewLRU[messages.Hash, int64](maxRecent, nil) // fails only for a size under one
+	return recent{cache}
+}
+
+func (r recent) has(entry *messages.Entry) bool {
+	at, seen := r.receivedAt.Peek(messages.Hash(entry.Hash))
+	return seen && entry.ReceivedAt-at < int64(recentFor)
+}
+
+func (r recent) add(entry *messages.Entry) {
+	r.receivedAt.Add(messages.Hash(entry.Hash), entry.ReceivedAt)
+}
