@@ -43,7 +43,7 @@ function treeRows(actors, parent = "", indent = "") {
   const children = actors.filter((actor) => actor.parent === parent);
   return children.flatMap((actor, i) => {
     const last = i === children.length - 1;
-    const [branch, below] = parent === "" ? ["", ""] : last ? ["└─ ", "   "] : ["├─ ", "│  "];
+    const [branch, below] = parent === "" ? ["", ""] : last ? ["└ ", "  "] : ["├ ", "│ "];
     const name = element("div", "code", element("span", "quiet", indent + branch), actor.kind);
     const row = [name, format.count(actor.count), format.count(actor.queued), troubleCount(actor.restarts)];
     return [row, ...treeRows(actors, actor.kind, indent + below)];

@@ -60,8 +60,8 @@ func (*Settings) Help() string {
 		"A flag outranks a variable, and a variable outranks the file."
 }
 
-// SettingsError is a fault in the settings, which starting again would not mend.
-type SettingsError struct{ error }
+// settingsError is a fault in the settings, which starting again would not mend.
+type settingsError struct{ error }
 
 // ExitCode is that of a wrong flag.
-func (SettingsError) ExitCode() int { return 2 }
+func (settingsError) ExitCode() int { return 2 }

@@ -36,7 +36,7 @@ func (s *Settings) plan(log *slog.Logger) (plan, error) {
 	http, httpErr := s.httpConfig()
 	mail, mailErr := s.mailConfig()
 	if err := cmp.Or(s.conflict(), nodeErr, httpErr, mailErr); err != nil {
-		return plan{}, SettingsError{err}
+		return plan{}, settingsError{err}
 	}
 	return plan{node, http, mail}, nil
 }

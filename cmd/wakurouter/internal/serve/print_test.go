@@ -31,6 +31,7 @@ func TestSecretsAreNeverShown(t *testing.T) {
 		{env: "WAKUROUTER_MAIL_PASSWORD=hunter2"}:                             "# mail-password is set",
 		{flags: "--store postgres://u:hunter2@db:5432/waku?sslmode=require"}:  `store = "postgres://u@db:5432/waku?sslmode=require" #`,
 		{flags: "--store postgres://db/waku?password=hunter2&user=u"}:         `store = "postgres://db/waku?user=u" #`,
+		{flags: "--store postgres://db/waku?password=a&hunter2"}:              `store = "postgres://db/waku" #`,
 		{flags: "--store postgres://u:p@hunter2@db/waku"}:                     `store = "postgres://u@db/waku" #`,
 		{flags: "--store postgres://u:12/hunter2@db/waku"}:                    "percent-encoded",
 		{flags: "--store postgres://u:12?hunter2@db/waku"}:                    "percent-encoded",

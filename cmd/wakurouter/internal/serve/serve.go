@@ -63,7 +63,7 @@ func (p *process) run(ctx context.Context, stdout io.Writer) error {
 			err = fmt.Errorf("the node could not recover: %w", p.node.Err())
 		}
 		notifySystemd("STOPPING=1", p.log)
-	} else if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+	} else if ctx.Err() != nil {
 		err = nil // asked to stop while starting
 	}
 	return errors.Join(err, p.stop(ctx))

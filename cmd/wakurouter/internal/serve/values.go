@@ -124,9 +124,9 @@ func (s *storeChoice) UnmarshalText(raw []byte) error {
 	case rest != "" && (scheme == "postgres" || scheme == "postgresql"):
 		// A password with / ? or # in it ends the host early, and would then be
 		// shown as part of the host or the path.
-		u, err := url.Parse(scheme + "://" + rest)
-		if err != nil || u.Fragment != "" || u.User == nil && strings.Contains(u.Host, ":") && strings.Contains(rest, "@") || strings.Contains(u.Path, "@") {
-			return errors.New("the URL is not postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any special character of the password percent-encoded")
+		_, err := url.Parse(scheme + "://" + rest)
+		if err != nil || strings.ContainsAny(rest[:strings.LastIndex(rest, "@")+1], "/?") || strings.Contains(rest, "#") {
+			return errors.New("the URL is not postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any @ / ? # or % inside a part percent-encoded")
 		}
 		*s = storeChoice(scheme + "://" + rest)
 	default:
@@ -146,7 +146,9 @@ func (s storeChoice) public() (text string, hadPassword bool) {
 	}
 	var kept []string
 	for parameter := range strings.SplitSeq(u.RawQuery, "&") {
-		if name, _, _ := strings.Cut(parameter, "="); strings.Contains(strings.ToLower(name), "password") || strings.Contains(name, "%") {
+		name, _, assigns := strings.Cut(parameter, "=")
+		name, _ = url.QueryUnescape(strings.ToLower(name))
+		if strings.Contains(name, "password") || hadPassword && !assigns { // or the rest of one with & in it
 			hadPassword = true
 		} else {
 			kept = append(kept, parameter)
