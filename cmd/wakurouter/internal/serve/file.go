@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -25,11 +26,16 @@ var nwakuKeys = map[string]string{
 	"filter-subscription-timeout": "filter-ttl", "rest-address": "http", "rest-port": "http",
 }
 
+var beforeQuotes = regexp.MustCompile(`(?m)^[^"'\n]*`)
+
 func readConfigFile(name string, flags []*kong.Flag) (map[string]given, error) {
 	text, err := textfile.Read(name)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the configuration: %w", err)
 	}
+	text = beforeQuotes.ReplaceAllStringFunc(text, func(syntax string) string {
+		return strings.ReplaceAll(syntax, "\u00a0", " ") // as text pasted from a web page has
+	})
 	var document map[string]any
 	if _, err := toml.Decode(text, &document); err != nil {
 		return nil, fmt.Errorf("%s: %w", name, explainSyntax(text, err))
@@ -125,6 +131,8 @@ func explainSyntax(text string, err error) error {
 		advice = `TOML needs straight quotes ("), not curly ones`
 	case strings.Contains(value, `\`):
 		advice = "text with a backslash needs single quotes around it"
+	case strings.HasPrefix(line, "```"):
+		advice = "remove this Markdown fence"
 	case assigns && !strings.ContainsAny(value, `"'`):
 		advice = "the value of " + strconv.Quote(strings.TrimSpace(key)) + " needs quotes around it"
 	case mayHoldSecret(syntax.LastKey + line):

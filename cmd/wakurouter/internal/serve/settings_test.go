@@ -104,6 +104,8 @@ retention-age = "7d"
 retention-size = "10 GiB"
 retention-messages = "5M"
 store-shards = 2
+catch-up-interval = "5s"
+catch-up-window = "2d"
 store-memory = "1GB"
 store-min-free = "off"
 filter-ttl = "48H"
@@ -148,7 +150,7 @@ func TestSettingsReachTheLibraries(t *testing.T) {
 			},
 			Embedded:   pebble.Options{Shards: 2, MemoryBytes: 1e9, MinFreeBytes: -1},
 			Retention:  store.Retention{Age: 7 * 24 * time.Hour, Bytes: 10 << 30, Messages: 5e6},
-			StorePeers: []string{somePeer},
+			StorePeers: []string{somePeer}, CatchUpInterval: 5 * time.Second, CatchUpWindow: 48 * time.Hour,
 		},
 		http: httpapi.Config{Version: Version(), Rate: transport.Rate{Count: 9, Per: 2 * time.Second}},
 		mail: mail.Config{
@@ -175,6 +177,7 @@ func TestAFileWorksHoweverItWasSaved(t *testing.T) {
 		"clean": clean, "BOM": "\ufeff" + clean, "CRLF": crlf, "CR": strings.ReplaceAll(clean, "\n", "\r"),
 		"UTF-16LE": utf16(unicode.LittleEndian, unicode.UseBOM), "UTF-16BE": utf16(unicode.BigEndian, unicode.UseBOM),
 		"UTF-16LE unmarked": utf16(unicode.LittleEndian, unicode.IgnoreBOM),
+		"pasted":            strings.ReplaceAll(clean, " = ", "\u00a0=\u00a0"),
 		"as typed":          "Retention_Age = ' 1 Week '\n--retention-size = '10 gb'\nLOG-LEVEL = 'WARNING'\nstore = false",
 		"tables":            "store = 'Off'\nlog.level = 'warn'\n[retention]\nage = '168H'\nsize = 10_000_000_000",
 	} {
@@ -196,6 +199,7 @@ func TestAWrongSettingNamesItsSourceAndCause(t *testing.T) {
 		{file: `data-dir = “d”`}:                           "straight quotes",
 		{file: `data-dir = "C:\Users"`}:                    "single quotes",
 		{file: "# caf\xe9"}:                                "line 1 is not UTF-8",
+		{file: "```toml\n```"}:                             "line 1: remove this Markdown fence",
 		{file: "filter-ttl = 60"}:                          `node.toml: filter-ttl: "60" is not a duration`,
 		{file: "max-queries = 10.000"}:                     "no fraction",
 		{file: "max-queries = [1]"}:                        "not a list",
@@ -238,6 +242,12 @@ func TestAWrongSettingNamesItsSourceAndCause(t *testing.T) {
 func TestAnUnknownVariableIsAWarning(t *testing.T) {
 	got := input{env: "WAKUROUTER_DATADIR=x WAKUROUTER_PROXY=y WAKUROUTER_HTTP=off HOME=z"}.settings(t).warnings
 	if len(got) != 1 || !strings.Contains(got[0], "WAKUROUTER_DATADIR is not") || !strings.HasSuffix(got[0], "WAKUROUTER_DATA_DIR") {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestAnEmptyFileIsAWarning(t *testing.T) {
+	if got := (input{file: "\n"}).settings(t).warnings; len(got) != 1 || !strings.HasSuffix(got[0], "node.toml has no settings in it") {
 		t.Errorf("got %q", got)
 	}
 }

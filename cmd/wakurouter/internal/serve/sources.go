@@ -50,6 +50,9 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 		if values, err = readConfigFile(string(file), s.flags); err != nil {
 			return err
 		}
+		if len(values) == 0 {
+			s.warnings = append(s.warnings, fmt.Sprintf("%s has no settings in it", file))
+		}
 	}
 	for _, flag := range s.flags {
 		if text := env.get(envName(flag.Name)); text != "" {
