@@ -162,8 +162,7 @@ func (c *Conn) fail(cause *network.ConnError) {
 
 // sever closes the socket, which ends the reader and any write.
 func (c *Conn) sever() {
-	for deadline := time.Now().Add(closeLinger); c.writing && c.await(&c.progress, deadline); {
-	}
+	c.awaitWhile(closeLinger, func() bool { return c.writing })
 	c.mu.Unlock()
 	defer c.mu.Lock()
 	_ = c.secured.Close() // Nobody is left to tell.
@@ -185,6 +184,15 @@ func (c *Conn) await(cond *sync.Cond, deadline time.Time) bool {
 	}
 	cond.Wait()
 	return true
+}
+
+// awaitWhile waits for progress until busy is false or the limit has passed.
+func (c *Conn) awaitWhile(limit time.Duration, busy func() bool) {
+	for deadline := time.Now().Add(limit); busy(); {
+		if !c.await(&c.progress, deadline) {
+			return
+		}
+	}
 }
 
 // age is the connection's clock, which is cheaper to read than time.Now.

@@ -3,7 +3,6 @@ package mux
 import (
 	"bufio"
 	"errors"
-	"time"
 
 	pool "github.com/libp2p/go-buffer-pool"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -129,8 +128,7 @@ func (c *Conn) store(s *Stream, data []byte) {
 	}
 	if full() {
 		c.paused = true
-		for deadline := time.Now().Add(c.muxer.BufferTimeout); full() && c.await(&c.progress, deadline); {
-		}
+		c.awaitWhile(c.muxer.BufferTimeout, full)
 		c.paused, c.heard = false, c.age()
 	}
 	switch {

@@ -142,7 +142,6 @@ func (c *Conn) writeQueued() {
 // writeFailed first lets the reader find the code that the peer left with.
 func (c *Conn) writeFailed(err error) {
 	c.broken = true
-	for deadline := time.Now().Add(closeLinger); c.err == nil && c.await(&c.progress, deadline); {
-	}
+	c.awaitWhile(closeLinger, func() bool { return c.err == nil })
 	c.fail(&network.ConnError{Remote: true, TransportError: err})
 }

@@ -2,6 +2,7 @@ package mux
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -197,7 +198,7 @@ func (h *half) act(t *rapid.T, action string) {
 	case "read":
 		check(t, h.stream.SetReadDeadline(time.Now()))
 		n, err := h.stream.Read(make([]byte, 4))
-		if n != min(h.unread, 4) || (n == 0 && h.reads && h.whole && err != io.EOF) ||
+		if n != min(h.unread, 4) || (n == 0 && h.reads && h.whole && !errors.Is(err, io.EOF)) ||
 			(n == 0 && h.reads && !h.whole && !os.IsTimeout(err)) || (!h.reads && (err == nil || os.IsTimeout(err))) {
 			t.Fatalf("read %d bytes with %d unread: %v", n, h.unread, err)
 		}
