@@ -20,6 +20,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/transport/internal/gate"
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
+	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
 const (
@@ -49,7 +50,7 @@ func (s *Server) newHost() (host.Host, error) {
 		libp2p.NoListenAddrs,
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), // a taken port must be an error
 		libp2p.Transport(websocket.New, websocket.WithTLSConfig(s.config.TLS)),
-		libp2p.Security(noise.ID, noise.New),
+		libp2p.Security(noise.ID, socket.Noise),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(mux.Config{})),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(mux.Config{})),
 		libp2p.ResourceManager(g),

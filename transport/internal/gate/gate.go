@@ -16,6 +16,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
 // Config holds the limits. None may be zero.
@@ -65,13 +67,13 @@ func (g *Gate) refuse(reason string) error {
 
 // InterceptAccept keeps the socket, so that its handshake can be cut short.
 func (g *Gate) InterceptAccept(conn network.ConnMultiaddrs) bool {
-	if socket, can := conn.(syscall.Conn); can {
-		limitUnsent(socket)
+	if raw, can := conn.(syscall.Conn); can {
+		socket.LimitUnsent(raw)
 	}
-	if socket, can := conn.(io.Closer); can {
+	if closer, can := conn.(io.Closer); can {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		g.accepted[conn.RemoteMultiaddr().String()] = socket
+		g.accepted[conn.RemoteMultiaddr().String()] = closer
 	}
 	return true
 }

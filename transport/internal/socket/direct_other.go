@@ -1,0 +1,9 @@
+//go:build !linux || race
+
+package socket
+
+import "net"
+
+// direct leaves the connection alone. The race detector needs that too: it
+// learns from ordinary reads and writes that one happened before the other.
+func direct(conn net.Conn) net.Conn { return conn }
