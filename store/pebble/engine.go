@@ -44,6 +44,7 @@ func (s *shard) openEngine() (*engine, error) {
 	if e.DB, err = pebble.Open(s.dir, options); err != nil {
 		return nil, cmp.Or(e.fuse.err(), unopenable(s.dir, err))
 	}
+	e.fuse.opened()
 	return e, nil
 }
 

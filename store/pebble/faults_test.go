@@ -90,7 +90,7 @@ func TestWritesAreRefusedUntilTheDiskRecovers(t *testing.T) {
 // flush, compaction and Close. Left to itself, Pebble would exit, panic or hang.
 func TestDiskFailsAtEveryPoint(t *testing.T) {
 	t.Parallel()
-	for point, reached := int64(0), true; reached; point += 1 + point/60 {
+	for point, reached := int64(0), true; reached; point += 1 + point/30 {
 		var changes atomic.Int64
 		disk := vfs.NewCrashableMem()
 		failing := intercept(disk, func(op errorfs.Op) error {

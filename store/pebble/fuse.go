@@ -6,13 +6,17 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-const compactionRetryDelay = 200 * time.Millisecond
+const (
+	logSuffix            = ".log"
+	compactionRetryDelay = 200 * time.Millisecond
+)
 
 // fuse is the file system that Pebble sees. Pebble exits or panics if it cannot
 // write its log or manifest, so it is never told. Instead the first failure
@@ -28,6 +32,12 @@ type fuse struct {
 	blow   context.CancelCauseFunc
 	// spill takes the files made afterwards, since Pebble reads back what it flushes.
 	spill *vfs.MemFS
+
+	// While it opens, Pebble may remove its last log before it makes the next. That
+	// is put off, so that a folder without a log is always a damaged one.
+	mu      sync.Mutex
+	open    bool
+	oldLogs []string
 }
 
 func newFuse(disk vfs.FS) *fuse {
@@ -59,10 +69,11 @@ func diskFault(err error) error {
 }
 
 func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (file vfs.File, err error) {
-	if f.guard(func() error { file, err = f.FS.Create(name, category); return err }) {
-		if strings.HasPrefix(f.PathBase(name), "MANIFEST-") {
-			file = witnessedManifest{File: file, disk: f.FS, name: name}
-		}
+	create := f.FS.Create
+	if strings.HasPrefix(f.PathBase(name), "MANIFEST-") {
+		create = f.createManifest
+	}
+	if f.guard(func() error { file, err = create(name, category); return err }) {
 		return &fusedFile{File: file, fuse: f, table: strings.HasSuffix(name, ".sst")}, nil
 	}
 	if category == "pebble-compaction" {
@@ -101,13 +112,33 @@ func (f *fuse) Rename(from, to string) error {
 }
 
 func (f *fuse) Remove(name string) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.open && strings.HasSuffix(name, logSuffix) {
+		f.oldLogs = append(f.oldLogs, name)
+	} else {
+		f.remove(name)
+	}
+	return nil
+}
+
+// opened is called once Pebble has opened.
+func (f *fuse) opened() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.open = true
+	for _, name := range f.oldLogs {
+		f.remove(name)
+	}
+}
+
+func (f *fuse) remove(name string) {
 	f.guard(func() error {
 		if err := f.FS.Remove(name); !errors.Is(err, os.ErrNotExist) {
 			return err
 		}
 		return nil
 	})
-	return nil
 }
 
 func (f *fuse) Unwrap() vfs.FS { return f.FS }

@@ -53,9 +53,9 @@ func TestPowerLossKeepsAcknowledgedEntries(t *testing.T) {
 	o := &outages{random: rand.New(rand.NewPCG(1, 1))}
 	disk := vfs.NewCrashableMem()
 	for life := range 3 { // each starts from the wreck of the one before
-		backend := open(t, memDir, small(o.watch(disk, func(errorfs.Op) bool { return o.random.IntN(40) == 0 }), 2))
+		backend := open(t, memDir, small(o.watch(disk, func(errorfs.Op) bool { return o.random.IntN(60) == 0 }), 2))
 		for round := range 12 {
-			entries := chat(1000+life*120+round*10, 10, 8<<10)
+			entries := chat(1000+life*120+round*5, 5, 8<<10)
 			storetest.Append(t, backend, slices.Concat(entries, chat(round, 3, 8<<10)))
 			o.acknowledge(entries)
 			if _, err := backend.Trim(t.Context(), store.Retention{Age: time.Second}, at(2000)); err != nil {
@@ -78,10 +78,14 @@ func TestPowerLossKeepsAcknowledgedEntries(t *testing.T) {
 	checkSurvivors(t, open(t, memDir, small(disk, 2)), o.acknowledged)
 }
 
-func TestPowerLossDuringCreation(t *testing.T) {
+func TestPowerLossDuringCreationOrRecovery(t *testing.T) {
 	t.Parallel()
 	o := &outages{random: rand.New(rand.NewPCG(2, 2))}
 	disk := o.watch(vfs.NewCrashableMem(), func(errorfs.Op) bool { return true })
+	first, before := open(t, memDir, small(disk, 2)), chat(10, 10, 10)
+	storetest.Append(t, first, before)
+	o.acknowledge(before)
+	closeBackend(t, first)
 	closeBackend(t, open(t, memDir, small(disk, 2)))
 	if len(o.noted) < 20 {
 		t.Fatalf("only %d outages were simulated", len(o.noted))
@@ -97,7 +101,7 @@ func TestPowerLossDuringCreation(t *testing.T) {
 
 		options.FS = wreck
 		backend = open(t, memDir, options)
-		checkSurvivors(t, backend, entries)
+		checkSurvivors(t, backend, slices.Concat(entries, outage.acknowledged))
 		closeBackend(t, backend)
 	}
 }

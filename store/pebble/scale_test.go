@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 	"github.com/wakurouter/wakurouter/store/internal/storetest"
@@ -78,13 +80,17 @@ func mailEntry(i, size int) *messages.Entry {
 func build(b *testing.B, name string, size int, entry func(i, size int) *messages.Entry) sized {
 	dir := filepath.Join(cmp.Or(*archives, b.TempDir()), name+"-"+strconv.Itoa(size))
 	a := sized{open(b, dir, pebble.Options{}), size, entry}
-	const batch = 500
+	const batch = 2000
 	for first := int(storetest.Usage(b, a).Messages) / batch * batch; first < size; first += batch {
 		entries := make([]*messages.Entry, batch)
 		for i := range entries {
 			entries[i] = entry(first+i, size)
 		}
-		storetest.Append(b, a, entries)
+		var writers errgroup.Group
+		for i, own := range storetest.Split(entries, pebble.DefaultShards) {
+			writers.Go(func() error { _, err := a.Shards()[i].Append(b.Context(), own); return err })
+		}
+		must(b, writers.Wait())
 	}
 	b.Logf("%s: %.0f disk bytes for each entry", filepath.Base(dir), float64(diskBytes(b, dir))/float64(size))
 	return a

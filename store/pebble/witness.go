@@ -26,6 +26,19 @@ type witnessedManifest struct {
 	name string
 }
 
+// createManifest also syncs the folder. Pebble does not before it points to the
+// new manifest, and a loss of power might keep only the pointer.
+func (f *fuse) createManifest(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	file, err := f.FS.Create(name, category)
+	if err != nil {
+		return nil, err
+	}
+	if err := syncDir(f.FS, f.PathDir(name)); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return witnessedManifest{File: file, disk: f.FS, name: name}, nil
+}
+
 func (m witnessedManifest) Sync() error { return m.witness(m.File.Sync()) }
 
 func (m witnessedManifest) SyncData() error { return m.witness(m.File.SyncData()) }
@@ -51,7 +64,7 @@ func checkWhole(disk vfs.FS, dir string, names []string) error {
 		return err
 	}
 	// The options are written after the first log, and from then on there is always one.
-	if db.OptionsFilename != "" && !slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, ".log") }) {
+	if db.OptionsFilename != "" && !slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, logSuffix) }) {
 		return errors.New("its .log file, which holds the newest messages, is missing")
 	}
 	witness, err := readFile(disk, disk.PathJoin(dir, witnessFile))
