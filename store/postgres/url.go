@@ -25,11 +25,16 @@ func IsURL(text string) bool { return scheme.MatchString(strings.TrimSpace(text)
 
 // Redact masks the password in a URL, also in one that is malformed.
 func Redact(url string) string {
-	url = passwordSetting.ReplaceAllString(strings.TrimSpace(url), "${1}"+mask)
-	if at := strings.LastIndexByte(url, '@'); at >= 0 && strings.Count(url[:at], ":") == 1 && IsURL(url) {
-		return url // the one colon is the scheme's
+	url = strings.TrimSpace(url)
+	if at := strings.LastIndexByte(url, '@'); at < 0 {
+		url = bareUserPassword.ReplaceAllString(url, "${1}"+mask)
+	} else if setting := passwordSetting.FindStringIndex(url); setting != nil && setting[0] < at {
+		// Either may hold the other, so nothing from the first of them on is safe.
+		url = userPassword.ReplaceAllString(url[:setting[0]]+"@", "${1}"+mask+"@") + mask
+	} else if strings.Count(url[:at], ":") > 1 || !IsURL(url) {
+		url = userPassword.ReplaceAllString(url, "${1}"+mask+"@")
 	}
-	return bareUserPassword.ReplaceAllString(userPassword.ReplaceAllString(url, "${1}"+mask+"@"), "${1}"+mask)
+	return passwordSetting.ReplaceAllString(url, "${1}"+mask)
 }
 
 // parseURL refuses what the driver would misread, since a part of the password
