@@ -153,7 +153,8 @@ func TestASubscriptionEndsWithItsReason(t *testing.T) {
 		must(node.Publish(t.Context(), "", text(strings.Repeat("x", 1000))))
 		next(t, open.C)
 	}
-	for range slow.C { //nolint:revive // it ends when the subscription does
+	for range slow.C {
+		t.Log("a message reached the slow subscriber before its end")
 	}
 	check(node.Shutdown(t.Context()))
 	for subscription, want := range map[*supervisor.Subscription]error{closed: nil, slow: messages.CloseSlowConsumer, open: messages.CloseShutdown} {

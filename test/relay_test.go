@@ -12,6 +12,8 @@ import (
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -150,7 +152,8 @@ func TestARelayPeerIsRedialledAndGetsIntoAFullNode(t *testing.T) {
 	if err := full.Shutdown(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	config.Network.Listen = []string{address[:strings.Index(address, "/p2p/")]}
+	listen, _, _ := strings.Cut(address, "/p2p/")
+	config.Network.Listen = []string{listen}
 	var other *supervisor.Node
 	for range 2 { // the second time, the relay peer has lost it
 		full = harness.Embed(t, config)
@@ -172,3 +175,38 @@ func TestARelayPeerIsRedialledAndGetsIntoAFullNode(t *testing.T) {
 		}
 	}
 }
+
+func TestARelayPeerThatStopsReadingIsCutOffAndCounted(t *testing.T) {
+	t.Parallel()
+	node := harness.Embed(t, supervisor.Config{NoStore: true})
+	deaf := harness.NewHost(t)
+	deaf.SetStreamHandler("/vac/waku/relay/2.0.0", func(network.Stream) { <-t.Context().Done() })
+	info, err := peer.AddrInfoFromString(node.Addrs()[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := &harness.Peer{Host: deaf, Node: *info}
+	p.Dial(t)
+	joins := harness.Fields{}.Bytes(1, harness.Fields{}.Uint(1, 1).Text(2, rawShard0))
+	if _, err := p.Open(t, "/vac/waku/relay/2.0.0").Write(joins.Frame()); err != nil {
+		t.Fatal(err)
+	}
+	awaitRelayPeers(t, node, 1)
+
+	payload := make([]byte, 149<<10)
+	for published := 0; p.IsConnected(); {
+		message := &messages.WakuMessage{ContentTopic: rawChat, Payload: payload, Timestamp: time.Now().UnixNano()}
+		if outcome, err := node.Publish(t.Context(), rawShard0, message); err == nil && outcome.RelayPeers > 0 {
+			published++
+		}
+		if published > queuedForARelayPeer {
+			t.Fatal("the peer's backlog has no bound in bytes")
+		}
+	}
+	harness.Eventually(t, "its backlog to be counted", func() bool {
+		return harness.Metric(t, node.Metrics(), "wakurouter_relay_dropped_total", "slow_peer") > 400
+	})
+}
+
+// queuedForARelayPeer is far over 64 MiB of full messages, and far under the bound in count.
+const queuedForARelayPeer = 4000

@@ -63,10 +63,12 @@ func Start(config Config) (*Relay, error) {
 	r := &Relay{
 		config: config,
 		topics: map[string]*topic{},
-		tracer: newTracer(config.Metrics),
 		queue:  make(chan *messages.Entry, queueLength),
 		stop:   stop,
 	}
+	r.tracer = newTracer(config.Metrics, func(slow peer.ID) {
+		go func() { _ = config.Host.Network().ClosePeer(slow) }() // it is gone either way
+	})
 	gossip, err := pubsub.NewGossipSub(ctx, config.Host, r.options()...)
 	for i := 0; err == nil && i < len(config.Topics); i++ {
 		err = r.join(ctx, gossip, config.Topics[i])
@@ -197,7 +199,7 @@ func (r *Relay) Close() {
 	defer poll.Stop()
 	// Twice in a row, since a message is in neither count inside pubsub's own loop.
 	for idle, began := 0, time.Now(); idle < 2 && time.Since(began) < flushFor; <-poll.C {
-		if idle++; r.queued.Held() > 0 || r.tracer.unsent.Load() > 0 {
+		if idle++; r.queued.Held() > 0 || r.tracer.hasUnsent() {
 			idle = 0
 		}
 	}

@@ -2,7 +2,7 @@ package relay
 
 import (
 	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
@@ -12,16 +12,30 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
 
-// tracer counts what pubsub would drop in silence.
+// maxPeerBytes bounds what waits for one relay peer. pubsub bounds only the count.
+const maxPeerBytes = 64 << 20
+
+// tracer counts what pubsub would drop in silence, and what it holds for each peer.
 type tracer struct {
-	drops  *prometheus.CounterVec
-	peers  prometheus.Gauge
-	unsent atomic.Int64
+	drops *prometheus.CounterVec
+	peers prometheus.Gauge
+	// cutOff ends the connection to a peer that is too far behind. It must not block.
+	cutOff func(peer.ID)
+
+	mu     sync.Mutex
+	unsent map[peer.ID]*backlog
 }
 
-func newTracer(registerer prometheus.Registerer) *tracer {
+type backlog struct {
+	messages, bytes int
+	cutOff          bool
+}
+
+func newTracer(registerer prometheus.Registerer, cutOff func(peer.ID)) *tracer {
 	metrics := promauto.With(registerer)
 	return &tracer{
+		cutOff: cutOff,
+		unsent: map[peer.ID]*backlog{},
 		drops: metrics.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_relay_dropped_total", Help: "Relay messages dropped or rejected.",
 		}, []string{"reason"}),
@@ -41,14 +55,56 @@ func (t *tracer) DropRPC(rpc *pubsub.RPC, _ peer.ID) {
 	t.dropped("peer_queue_full", len(rpc.GetPublish()))
 }
 
-func (t *tracer) SendRPC(rpc *pubsub.RPC, _ peer.ID) { t.unsent.Add(int64(len(rpc.GetPublish()))) }
+func (t *tracer) SendRPC(rpc *pubsub.RPC, to peer.ID) { t.count(rpc, to, 1) }
 
-func (t *tracer) SendRPCCompleted(rpc *pubsub.RPC, _ peer.ID, _ time.Duration) {
-	t.unsent.Add(-int64(len(rpc.GetPublish())))
+func (t *tracer) SendRPCCompleted(rpc *pubsub.RPC, to peer.ID, _ time.Duration) { t.count(rpc, to, -1) }
+
+func (t *tracer) count(rpc *pubsub.RPC, to peer.ID, sign int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	b := t.unsent[to]
+	if b == nil {
+		return
+	}
+	for _, message := range rpc.GetPublish() {
+		b.messages += sign
+		b.bytes += sign * len(message.GetData())
+	}
+	if b.bytes > maxPeerBytes && !b.cutOff {
+		b.cutOff = true
+		t.cutOff(to)
+	}
 }
 
-func (t *tracer) OnNewOutboundStream(peer.ID, protocol.ID) { t.peers.Inc() }
-func (t *tracer) OnClosedOutboundStream(peer.ID)           { t.peers.Dec() }
+func (t *tracer) hasUnsent() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, b := range t.unsent {
+		if b.messages > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+func (t *tracer) OnNewOutboundStream(to peer.ID, _ protocol.ID) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.unsent[to] = &backlog{}
+	t.peers.Set(float64(len(t.unsent)))
+}
+
+func (t *tracer) OnClosedOutboundStream(to peer.ID) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if b := t.unsent[to]; b != nil && b.cutOff {
+		t.dropped("slow_peer", max(b.messages, 0))
+	} else if b != nil && b.messages > 0 {
+		t.dropped("peer_left", b.messages)
+	}
+	delete(t.unsent, to)
+	t.peers.Set(float64(len(t.unsent)))
+}
 
 func (*tracer) Join(string)                          {}
 func (*tracer) Leave(string)                         {}
