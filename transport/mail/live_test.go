@@ -11,7 +11,9 @@ import (
 	"github.com/ethereum/go-ethereum/p2p/enode"
 	"github.com/ethereum/go-ethereum/rlp"
 
+	"github.com/wakurouter/wakurouter/actors"
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/mail"
 )
@@ -144,6 +146,33 @@ func TestConfirmationWaitsForTheDiskAndForwardingDoesNot(t *testing.T) {
 	if got := sender.confirmation(second); len(got) != 0 {
 		t.Errorf("refusals are %+v", got)
 	}
+}
+
+func TestASenderFarAheadOfTheDiskIsMadeToWait(t *testing.T) {
+	t.Parallel()
+	disk := slowDisk{start(t, mail.Config{}).service, make(chan func(error), 65)}
+	sender, batches := join(t, listen(t, mail.Config{}, disk).URL()), envelopes(65, chat, 50)
+	for i := range batches {
+		sender.send(messagesCode, batches[i:i+1])
+	}
+	sender.send(pingCode, list{})
+	var finish func(error)
+	for range 64 {
+		finish = take(t, disk.held)
+	}
+	finish(nil)
+	sender.expect(responseCode) // before the pong, which is behind the 65th packet
+	sender.expect(ackCode)
+	sender.expect(pongCode)
+}
+
+func TestAPeerWhoseSubscriptionIsRefusedIsDisconnected(t *testing.T) {
+	t.Parallel()
+	n := startWith(t, supervisor.Config{Limits: actors.Limits{Subscribers: 1}}, mail.Config{})
+	join(t, n.URL())
+	p := join(t, n.URL(), noTopics())
+	p.send(updateCode, list{list{uint(5), []mail.Topic{chat}}})
+	p.expectDisconnect(p2p.DiscSubprotocolError)
 }
 
 // TestGoEthereumsOwnServerIsAPeer uses the devp2p stack that real clients are built on.

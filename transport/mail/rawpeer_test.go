@@ -96,7 +96,7 @@ func shakeHands(t testing.TB, socket net.Conn, dialled *ecdsa.PublicKey, g greet
 // join returns a waku/1 peer whose Status is in force.
 func join(t testing.TB, url string, options ...any) *rawPeer {
 	t.Helper()
-	return connect(t, url, greeting{}).greet(list(options))
+	return connect(t, url, greeting{}).greet(options)
 }
 
 // noTopics is the option of a peer that wants no live traffic.

@@ -22,9 +22,10 @@ func IDOf(key *ecdsa.PublicKey) NodeID { return NodeID(crypto.FromECDSAPub(key)[
 // String returns the short form by which devp2p nodes name their peers.
 func (id NodeID) String() string { return hex.EncodeToString(crypto.Keccak256(id[:])) }
 
-// URL returns the enode URL of a node at HOST:PORT that takes no part in discovery.
+// URL returns the enode URL of a node at HOST:PORT. It has no
+// "?discport=0", which some shells would take for a pattern.
 func (id NodeID) URL(address string) string {
-	return fmt.Sprintf("enode://%x@%s?discport=0", id[:], address)
+	return fmt.Sprintf("enode://%x@%s", id[:], address)
 }
 
 // ParseURL returns the key and the HOST:PORT of an enode URL. It resolves no

@@ -14,10 +14,10 @@ const (
 	RefusedForOther uint32 = 22
 )
 
-const (
-	confirmationVersion uint32 = 1
-	maxRefusalText             = 80
-)
+const confirmationVersion uint32 = 1
+
+// maxRefusalText lets MaxEnvelopes refusals fit in a packet.
+const maxRefusalText = 80
 
 // Confirmation answers a Messages packet.
 type Confirmation struct {
