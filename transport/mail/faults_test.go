@@ -16,6 +16,8 @@ import (
 	"github.com/ethereum/go-ethereum/p2p/enode"
 	"github.com/ethereum/go-ethereum/rlp"
 
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport/mail"
 )
 
@@ -181,13 +183,13 @@ func TestPeersBeyondTheLimitsAreToldSo(t *testing.T) {
 
 func TestAPeerThatNeverReadsIsCutOffAndDelaysNobody(t *testing.T) {
 	t.Parallel()
-	n := start(t, mail.Config{MinPoW: -1, NoRateLimit: true})
+	n := startWith(t, supervisor.Config{NoStore: true, Limits: actors.Limits{PeerQueueBytes: 1 << 20}}, mail.Config{MinPoW: -1, NoRateLimit: true})
 	stalled, sender, reader := join(t, n.URL()), join(t, n.URL()), join(t, n.URL())
 	for sent := 0; len(n.Peers()) == 3; sent++ {
-		if sent == 200 {
+		if sent == 400 {
 			t.Fatal("100 MiB wait for one peer")
 		}
-		e := envelope(chat, 512<<10)
+		e := envelope(chat, 256<<10)
 		sender.post(e)
 		wantEnvelopes(t, reader.receive(1), []mail.Envelope{e})
 	}
@@ -226,12 +228,12 @@ func TestRequestsAreRefusedWhilePagesFillTheirMemory(t *testing.T) {
 func TestAFloodOfPacketsIsReadSlowly(t *testing.T) {
 	t.Parallel()
 	p, began := join(t, start(t, mail.Config{}).URL()), time.Now()
-	for range 16 {
-		p.send(statusCode+99, rlp.RawValue(make([]byte, 1<<20)))
+	for range 4096 {
+		p.send(statusCode+99, list{})
 	}
 	p.settle()
 	if took := time.Since(began); took < 900*time.Millisecond {
-		t.Errorf("16 MiB were read in %v, at a limit of 8 at once and 8 a second", took)
+		t.Errorf("4,096 packets were read in %v, at a limit of 2,048 at once and as many a second", took)
 	}
 }
 

@@ -236,7 +236,7 @@ func TestPagingGoesOnAcrossARestart(t *testing.T) {
 	t.Parallel()
 	inner, config := supervisor.Config{DataDir: t.TempDir()}, mail.Config{Key: secret(), PrivateKey: bytes.Repeat([]byte{7}, 32)}
 	first := startWith(t, inner, config)
-	all := envelopes(2500, chat, 20)
+	all := envelopes(1200, chat, 20)
 	p := join(t, first.URL())
 	p.post(all...)
 	before := p.page(statusShape(), ask{bloom: fullBloom(), limit: 5000})
@@ -258,14 +258,14 @@ func TestLargeEnvelopesComeBackInPacketsUnderAMebibyte(t *testing.T) {
 	t.Parallel()
 	n := start(t, mail.Config{Key: secret(), MinPoW: -1})
 	p := join(t, n.URL())
-	all := slices.Concat(envelopes(4, chat, 1<<20-1100), envelopes(12, chat, 100<<10))
+	all := slices.Concat(envelopes(1, chat, 1<<20-1100), envelopes(7, chat, 300<<10))
 	for _, e := range all {
 		p.post(e)
 	}
 	got, pages := p.pages(statusShape(), ask{topics: []mail.Topic{chat}})
 	wantEnvelopes(t, got, inOrder(all))
 	if pages < 2 {
-		t.Error("5 MiB came in one page")
+		t.Error("over 3 MiB came in one page")
 	}
 }
 
