@@ -200,7 +200,7 @@ func TestTheUnitsCommandReportsToSystemd(t *testing.T) {
 
 	t.Setenv("NOTIFY_SOCKET", systemd.LocalAddr().String())
 	t.Setenv("WAKUROUTER_CLUSTER_ID", "5")
-	t.Setenv("WAKUROUTER_LOG_LEVLE", "debug")
+	t.Setenv("WAKUROUTER_LOGLEVEL", "debug")
 	node := harness.Run(t, strings.Fields(command)...)
 	wantState("READY=1")
 	_, err = os.Stat(filepath.Join(state, "addresses"))

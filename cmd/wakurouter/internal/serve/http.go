@@ -55,7 +55,7 @@ func (p *process) startHTTP() error {
 		err = cause.Err
 	}
 	if err != nil {
-		return fmt.Errorf("cannot listen for HTTP on %s: %w (choose another address with --http, or --http off)", settings.Address, err)
+		return fmt.Errorf("cannot listen for HTTP on %s: %w (is a node running already? --http takes another address, or off)", settings.Address, err)
 	}
 	bound := listener.Addr().(*net.TCPAddr)
 	p.httpURL = httpURL(bound, settings.TLS)

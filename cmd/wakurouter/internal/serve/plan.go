@@ -41,7 +41,10 @@ func (s *Settings) plan(log *slog.Logger) (plan, error) {
 	return plan{node, http, mail}, nil
 }
 
-// conflict finds the settings that are each valid, but not together.
+// maxClusterShards is the width of the shard field in a Waku node record.
+const maxClusterShards = 1024
+
+// conflict finds the settings that are well formed, but out of range or at odds.
 func (s *Settings) conflict() error {
 	node, network := s.Node, s.Network
 	secure := slices.ContainsFunc(network.Listen, func(a address) bool {
@@ -52,8 +55,10 @@ func (s *Settings) conflict() error {
 		return errors.New("data-dir is empty")
 	case len(network.Listen) == 0:
 		return errors.New("listen is empty, so no peer could connect")
-	case node.ClusterShards == 0:
-		return errors.New("cluster-shards must be above zero")
+	case node.ClusterShards == 0 || node.ClusterShards > maxClusterShards:
+		return fmt.Errorf("cluster-shards must be from 1 to %d", maxClusterShards)
+	case s.Store.StoreShards > pebble.MaxShards:
+		return fmt.Errorf("store-shards is at most %d", pebble.MaxShards)
 	case len(node.Shard) > 0 && slices.Max(node.Shard) >= node.ClusterShards:
 		return fmt.Errorf("shard %d is not one of the cluster's %d, which count from 0: raise cluster-shards", slices.Max(node.Shard), node.ClusterShards)
 	case (network.TLSCert == "") != (network.TLSKey == ""):

@@ -210,6 +210,8 @@ func TestAWrongSettingNamesItsSourceAndCause(t *testing.T) {
 		{flags: "--config absent.toml"}:                    "absent.toml: no such file",
 		{flags: "--filter-ttl 0"}:                          "--filter-ttl: must be above zero",
 		{flags: "--cluster-id 70000"}:                      "over 65535",
+		{flags: "--cluster-shards 2k"}:                     "from 1 to 1024",
+		{flags: "--store-shards 65"}:                       "at most 64",
 		{flags: "--shard 8"}:                               "raise cluster-shards",
 		{flags: "--listen 0.0.0.0:60000"}:                  "not a multiaddr such as",
 		{flags: "--listen /ip4/127.0.0.1/tcp/0/wss"}:       "needs tls-cert and tls-key",
