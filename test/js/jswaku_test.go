@@ -5,12 +5,15 @@ import (
 	"encoding/pem"
 	"flag"
 	"fmt"
+	"io"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 )
@@ -26,14 +29,18 @@ func TestSDK(t *testing.T) {
 	requirePackages(t, "sdk")
 	t.Parallel()
 	node := harness.Serve(t, "--cluster-id", "7")
-	exercise(t, startClient(t, "sdk", node.WS, "7"), false)
+	c := startClient(t, "sdk", node.WS, "7")
+	exercise(t, c, false)
+	receiveBurst(t, c, node, "") // the node and the client must pick the same shard
 }
 
 func TestLegacyJSWaku(t *testing.T) {
 	requirePackages(t, "legacy")
 	t.Parallel()
 	node := harness.Serve(t)
-	exercise(t, startClient(t, "legacy", node.WS), true)
+	c := startClient(t, "legacy", node.WS)
+	exercise(t, c, true)
+	receiveBurst(t, c, node, "/waku/2/default-waku/proto")
 }
 
 // exercise uses all that a client can do, over one connection.
@@ -87,6 +94,34 @@ func exercise(t *testing.T, c *client, endIsInRange bool) {
 	if now := c.do(t, command{Op: "connections"}); len(now) == 0 || !slices.Equal(now, connections) {
 		t.Errorf("the client began with connections %v and ends with %v", connections, now)
 	}
+}
+
+// receiveBurst publishes far faster than the client could, to meet its limits on streams.
+func receiveBurst(t *testing.T, c *client, node *harness.Served, pubsubTopic string) {
+	const topic = "/burst/1/news/proto"
+	c.do(t, command{Op: "subscribe", Topic: topic})
+	publisher, sent := harness.Connect(t, node.TCP), labels("burst", 1000)
+	for batch := range slices.Chunk(sent, 25) {
+		var streams []network.Stream
+		for _, label := range batch {
+			request := harness.Fields{}.Text(1, label).Bytes(21, harness.Fields{}.Text(1, fmt.Sprintf("%-1024s", label)).Text(2, topic))
+			if pubsubTopic != "" {
+				request = request.Text(20, pubsubTopic)
+			}
+			stream := publisher.Open(t, harness.Lightpush)
+			if _, err := stream.Write(request.Frame()); err != nil {
+				t.Fatal(err)
+			}
+			streams = append(streams, stream)
+		}
+		for _, stream := range streams {
+			if _, err := io.ReadAll(stream); err != nil {
+				t.Fatal(err)
+			}
+			stream.Close()
+		}
+	}
+	expect(t, slices.Sorted(slices.Values(c.do(t, command{Op: "receive", Count: len(sent)}))), sent)
 }
 
 func TestSDKOverSecureWebSocket(t *testing.T) {
