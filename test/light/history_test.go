@@ -77,7 +77,8 @@ func TestHistoryFromMailservers(t *testing.T) {
 	t.Parallel()
 	var urls []string
 	var sent []mail.Envelope
-	for i, key := range [][]byte{mail.KeyFromPassword("open sesame"), mail.KeyFromPassword("open sesame")} {
+	key := mail.KeyFromPassword("open sesame")
+	for i := range 2 {
 		node := harness.Embed(t, supervisor.Config{})
 		identity, err := node.Identity().Raw()
 		must(t, err)

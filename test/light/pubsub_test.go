@@ -181,7 +181,7 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		"is a directory":              {"publish", node, chat, "--file", "."},
 		"keep one":                    {"publish", node, chat, "hi", "--file", large},
 		"--meta":                      {"publish", node, chat, "hi", "--meta", "xyz"},
-		"must end in /p2p/":           {"publish", "--node", address[:strings.Index(address, "/p2p")], chat, "hi"},
+		"must end in /p2p/":           {"publish", "--node", strings.Split(address, "/p2p")[0], chat, "hi"},
 		"name a proxy":                {"publish", node, chat, "hi", "--proxy", ""},
 		"socks5://":                   {"publish", node, chat, "hi", "--proxy", "127.0.0.1:1"},
 		"holds no PEM certificate":    {"history", node, "--ca-file", large},

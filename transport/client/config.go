@@ -63,7 +63,8 @@ type Config struct {
 	// for messages that were stored later than their timestamp. Zero means a minute.
 	FillOverlap time.Duration
 	// Remember is how many messages are remembered, so that none is delivered
-	// twice. Gaps are filled no further back than they reach. Zero means 100,000.
+	// twice. One with a meta field counts as two. Gaps are filled no further back
+	// than they reach. Zero means 100,000.
 	Remember int
 	// Logger hears of failovers and of gaps that could not be filled. Nil means none.
 	Logger *slog.Logger

@@ -108,14 +108,14 @@ func (c *Client) warnIfForgotten(n *node, reached int64) bool {
 func (c *Client) unseen(ctx context.Context, conn *Conn, query *messages.Query) iter.Seq2[*messages.Entry, error] {
 	return func(yield func(*messages.Entry, error) bool) {
 		if store := c.config.Store; store != "" && store != StoreV3 {
-			conn.History(ctx, query)(yield)
+			c.fetchAll(ctx, conn, query, yield)
 			return
 		}
 		listing := copyOf(query)
 		listing.HashesOnly = true
 		for page, err := range conn.Pages(ctx, listing) {
 			if errors.Is(err, errors.ErrUnsupported) {
-				conn.History(ctx, query)(yield)
+				c.fetchAll(ctx, conn, query, yield)
 				return
 			}
 			if err != nil {
@@ -129,15 +129,41 @@ func (c *Client) unseen(ctx context.Context, conn *Conn, query *messages.Query) 
 	}
 }
 
+// fetchAll is for the dialects without hashes. There go-waku drops a message's
+// meta, which gives it another hash than it was pushed with.
+func (c *Client) fetchAll(ctx context.Context, conn *Conn, query *messages.Query, yield func(*messages.Entry, error) bool) {
+	for entry, err := range conn.History(ctx, query) {
+		if err == nil && len(entry.Message.Meta) == 0 && c.hasSeen(withoutMeta(entry)) {
+			continue
+		}
+		if !yield(entry, err) {
+			return
+		}
+	}
+}
+
+func (c *Client) hasSeen(hash messages.Hash) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.seen.has(hash)
+}
+
+// withoutMeta identifies a message apart from its meta. It is no message's
+// hash, since no topic holds a NUL.
+func withoutMeta(entry *messages.Entry) messages.Hash {
+	m := entry.GetMessage()
+	return messages.HashOf("\x00"+entry.GetPubsubTopic(), &messages.WakuMessage{
+		Payload: m.GetPayload(), ContentTopic: m.GetContentTopic(), Timestamp: m.GetTimestamp(),
+	})
+}
+
 func (c *Client) fetchUnseen(ctx context.Context, conn *Conn, listed []*messages.Entry, yield func(*messages.Entry, error) bool) bool {
 	var hashes [][]byte
-	c.mu.Lock()
 	for _, entry := range listed {
-		if !c.seen.has(messages.Hash(entry.Hash)) {
+		if !c.hasSeen(messages.Hash(entry.Hash)) {
 			hashes = append(hashes, entry.Hash)
 		}
 	}
-	c.mu.Unlock()
 	for batch := range slices.Chunk(hashes, messages.MaxPageSize) {
 		for entry, err := range conn.History(ctx, &messages.Query{Hashes: batch, Forward: true}) {
 			if err == nil && !slices.ContainsFunc(batch, func(hash []byte) bool { return bytes.Equal(hash, entry.Hash) }) {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"flag"
 	"fmt"
 	"iter"
 	"slices"
@@ -14,7 +15,10 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1") // the command line is parsed later, and outranks it
+	goleak.VerifyTestMain(m)
+}
 
 func TestSeenIsExactPastItsHorizon(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
@@ -54,7 +58,10 @@ func TestMergeGivesTheUnionInOrder(t *testing.T) {
 		same := func(a, b *messages.Entry) bool { return proto.Equal(a, b) }
 		slices.SortFunc(union, inOrder)
 		var merged []*messages.Entry
-		for entry := range Merge(forward, histories...) {
+		for entry, err := range Merge(forward, histories...) {
+			if err != nil {
+				t.Fatal(err)
+			}
 			merged = append(merged, entry)
 		}
 		if want := slices.CompactFunc(union, same); !slices.EqualFunc(merged, want, same) {

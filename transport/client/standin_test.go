@@ -72,8 +72,6 @@ func (s standIn) serveFilter(status func(*wire.FilterRequest) uint32) {
 	})
 }
 
-func accept(*wire.FilterRequest) uint32 { return 200 }
-
 // streamToClient opens a stream to the only peer.
 func (s standIn) streamToClient(t testing.TB, id protocol.ID) network.Stream {
 	t.Helper()

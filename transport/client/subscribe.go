@@ -146,6 +146,9 @@ func (c *Client) admit(entry *messages.Entry, stored bool) bool {
 	if !isWanted || c.life.Err() != nil || stored && (at.time < since || c.seen.mayHaveForgotten(at)) {
 		return false
 	}
+	if len(entry.GetMessage().GetMeta()) > 0 && !c.seen.has(at.hash) {
+		c.seen.add(position{at.time, withoutMeta(entry)})
+	}
 	return c.seen.add(at)
 }
 
