@@ -28,6 +28,15 @@ type attachment struct {
 	writing atomic.Bool
 }
 
+// lost reports a link whose context is done.
+func (a *attachment) lost() *pb.LinkLost {
+	lost := &pb.LinkLost{Attachment: a.number}
+	if errors.Is(context.Cause(a.link.Context()), messages.CloseStalled) {
+		lost.CloseReason = string(messages.CloseStalled)
+	}
+	return lost
+}
+
 // flush starts a write if pushes wait. The write runs beside the actor, which
 // stays free to take the peer's next request however long the link blocks.
 func (s *session) flush(ctx actor.Context) {
@@ -95,7 +104,7 @@ func (s *session) attach(link messages.Link) {
 	}
 	a := &attachment{link: link, number: s.roster.numbers.Add(1)}
 	a.write = func() { t.write(p, a) }
-	a.stopWatching = context.AfterFunc(link.Context(), func() { t.send(p.session.Load(), &pb.LinkLost{Attachment: a.number}) })
+	a.stopWatching = context.AfterFunc(link.Context(), func() { t.send(p.session.Load(), a.lost()) })
 	p.attached.Store(a)
 	p.outbox.setReachable(true)
 	if p.expiresAt.Load() != 0 {
@@ -130,7 +139,7 @@ func (s *session) linkLost(lost *pb.LinkLost) {
 // checkLink notices a dead link whose LinkLost is still on its way, or was lost in a crash.
 func (s *session) checkLink() {
 	if a := s.peer.attached.Load(); a != nil && a.link.Context().Err() != nil {
-		s.linkLost(&pb.LinkLost{Attachment: a.number})
+		s.linkLost(a.lost())
 	}
 }
 

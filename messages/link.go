@@ -7,7 +7,8 @@ import "context"
 type Link interface {
 	// Peer names the subscriber. All its links give the same name.
 	Peer() string
-	// Context is done once the connection is gone.
+	// Context is done once the connection is gone. Its cause is CloseStalled if
+	// the link gave up on the subscriber itself.
 	Context() context.Context
 	// Push sends the first of the pushes and as many more as are ready to go, in
 	// order, and returns how many. It may block, for a bounded time. After an

@@ -40,7 +40,7 @@ type Conn struct {
 	// Config.TotalBuffer reserved for them.
 	unread, booked int
 
-	outbox
+	sender
 	watchdog
 }
 
@@ -146,7 +146,7 @@ func (c *Conn) fail(cause *network.ConnError) {
 		return
 	}
 	if !cause.Remote && cause.ErrorCode != network.ConnNoError && c.framing.windowed() {
-		c.queue(frame{flags: flagGoAway, value: uint32(cause.ErrorCode)})
+		c.queue(frame{flags: flagGoAway, value: uint32(cause.ErrorCode)}, nil)
 		c.flushSoon()
 	}
 	c.err = cause

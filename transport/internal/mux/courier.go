@@ -27,6 +27,7 @@ func Greeting(protocol string) []byte {
 }
 
 // Parcel is data in two parts, so that many parcels can share a body.
+// Neither part may change once it is sent.
 type Parcel struct{ Head, Body []byte }
 
 func (p Parcel) size() int { return len(p.Head) + len(p.Body) }
@@ -78,7 +79,7 @@ func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 	}
 	ends := make([]int64, 0, usualBatch)
 	for _, parcel := range parcels {
-		if len(ends) > 0 && (len(k.posts) >= window || c.queuedBytes() >= outboxRoom) {
+		if len(ends) > 0 && (len(k.posts) >= window || c.outbox.size >= outboxRoom) {
 			break
 		}
 		id, err := k.post(parcel)
@@ -89,9 +90,16 @@ func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 		}
 		ends = append(ends, c.total)
 		// go-yamux would act on a close in the data's frame before it stores the data.
-		c.queue(frame{id: id, flags: flagClose})
+		c.queue(frame{id: id, flags: flagClose}, nil)
 	}
 	return c.dispatch(ends)
+}
+
+// PeerCloses reports whether the peer has ever closed one of the streams.
+func (k *Courier) PeerCloses() bool {
+	k.conn.mu.Lock()
+	defer k.conn.mu.Unlock()
+	return k.lastClosed != 0
 }
 
 // post opens a stream and queues a parcel on it. Until the peer has accepted
@@ -107,7 +115,7 @@ func (k *Courier) post(parcel Parcel) (streamID, error) {
 	}
 	k.posts = append(k.posts, post{id: id})
 	if k.accepted {
-		c.queue(frame{id: id, flags: flagOpen}, k.greeting, parcel.Head, parcel.Body)
+		c.queue(frame{id: id, flags: flagOpen}, parcel.Body, k.greeting, parcel.Head)
 		return id, nil
 	}
 	c.queue(frame{id: id, flags: flagOpen}, k.greeting)
@@ -118,7 +126,7 @@ func (k *Courier) post(parcel Parcel) (streamID, error) {
 		return 0, err
 	}
 	k.accepted = true
-	c.queue(frame{id: id}, parcel.Head, parcel.Body)
+	c.queue(frame{id: id}, parcel.Body, parcel.Head)
 	return id, nil
 }
 
@@ -134,7 +142,7 @@ func (k *Courier) await(window int) error {
 		if len(k.posts) >= window {
 			nextReclaim = k.reclaim()
 		}
-		if len(k.posts) < window && c.queuedBytes() < outboxRoom {
+		if len(k.posts) < window && c.outbox.size < outboxRoom {
 			return nil
 		}
 		if deadline.IsZero() {
@@ -191,7 +199,7 @@ func (k *Courier) reclaim() (next time.Duration) {
 		if k.lastClosed == 0 {
 			k.grace = laterGrace
 		}
-		k.conn.queue(frame{id: p.id, flags: flagReset})
+		k.conn.queue(frame{id: p.id, flags: flagReset}, nil)
 		return true
 	})
 	return next

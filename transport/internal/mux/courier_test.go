@@ -2,6 +2,7 @@ package mux
 
 import (
 	"io"
+	"runtime"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -79,7 +80,7 @@ func TestCourierSendsABatchInOneWrite(t *testing.T) {
 func TestSendCountsExactlyWhatTheSocketTook(t *testing.T) {
 	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
 		parcels := slices.Repeat([]Parcel{{Body: make([]byte, 30_000)}}, 3)
-		for taken, want := range map[int64]int{100: 0, maxWrite + 100: 2, 90_003: 2, 1 << 20: 3} {
+		for taken, want := range map[int64]int{100: 0, maxWrite + 100: 1, 90_003: 2, 1 << 20: 3} {
 			p := newPuppet(t, build(Config{}))
 			s, err := p.conn.Open()
 			check(t, err)
@@ -95,6 +96,38 @@ func TestSendCountsExactlyWhatTheSocketTook(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestStuckSendHoldsNoCopyOfItsParcel(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		const conns = 50
+		parcels := []Parcel{{Body: make([]byte, 150<<10)}}
+		var streams []*Stream
+		for range conns {
+			p := newPuppet(t, build(Config{}))
+			s, err := p.conn.Open()
+			check(t, err)
+			_, err = p.socket.Read(make([]byte, 100))
+			check(t, err)
+			streams = append(streams, s)
+		}
+		before := liveHeap()
+		for _, s := range streams {
+			go func() { _, _ = s.Send(parcels) }()
+		}
+		if each := (liveHeap() - before) / conns; each > 40<<10 {
+			t.Errorf("each holds %d bytes", each)
+		}
+	})
+}
+
+func liveHeap() int {
+	synctest.Wait()
+	runtime.GC()
+	runtime.GC() // The first only ages the pools.
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return int(stats.HeapAlloc)
 }
 
 func TestCourierWaitsForASlowPeerAndThenGivesUp(t *testing.T) {

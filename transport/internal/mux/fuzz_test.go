@@ -50,6 +50,7 @@ func fuzzConn(f *testing.F, build newMultiplexer) {
 			_, _ = p.socket.Write(input)
 			synctest.Wait()
 
+			c.mu.Lock()
 			unread := 0
 			for _, s := range c.streams {
 				unread += s.buffer.Len()
@@ -57,6 +58,7 @@ func fuzzConn(f *testing.F, build newMultiplexer) {
 			if unread != c.unread || c.inbound > 4 || c.inbound+c.outbound != len(c.streams) || p.booked() != c.booked {
 				t.Errorf("%d streams counted as %d+%d, %d bytes as %d", len(c.streams), c.inbound, c.outbound, unread, c.unread)
 			}
+			c.mu.Unlock()
 			time.Sleep(2 * time.Minute)
 			if p.fate() == nil || p.booked() != 0 {
 				t.Errorf("a silent peer is kept, with %d bytes booked", p.booked())

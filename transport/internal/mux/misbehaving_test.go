@@ -28,7 +28,7 @@ func TestIdlePeerIsKept(t *testing.T) {
 		go echoAll(client)
 		time.Sleep(time.Hour + time.Second)
 		synctest.Wait()
-		if left := len(server.(*Conn).streams) + len(client.(*Conn).streams); server.IsClosed() || left != 0 {
+		if left := len(server.(*Conn).streams) + len(client.(*Conn).streams); server.IsClosed() || client.IsClosed() || left != 0 {
 			t.Errorf("closed: %v, with %d streams", server.IsClosed(), left)
 		}
 	})

@@ -10,7 +10,6 @@ import (
 	"cmp"
 	"errors"
 	"net"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -56,7 +55,7 @@ type Config struct {
 	// BufferTimeout is how long a full buffer holds up the connection before
 	// its stream is reset. Zero means 30 s.
 	BufferTimeout time.Duration
-	// WriteTimeout is how long the peer may take over 64 KiB. Zero means 20 s.
+	// WriteTimeout is how long the peer may take over 32 KiB. Zero means 20 s.
 	WriteTimeout time.Duration
 	// KeepAlive is the silence after which the peer is probed. Zero means 25 s.
 	KeepAlive time.Duration
@@ -89,8 +88,6 @@ func Yamux(config Config) network.Multiplexer {
 type muxer struct {
 	Config
 	framing func(server bool) framing
-	// outboxes holds *[]byte, so that an idle connection has no write buffer.
-	outboxes sync.Pool
 	// booked is the part of TotalBuffer in use.
 	booked atomic.Int64
 }

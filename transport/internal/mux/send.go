@@ -2,17 +2,14 @@ package mux
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
 const (
-	// maxWrite is the most that one Noise message holds.
-	maxWrite = 1<<16 - 1 - 16
-	// maxChunk is the payload of a stream's largest frame, which fits maxWrite.
-	maxChunk = maxWrite - 32
+	// maxChunk is the payload of the largest frame that Write sends.
+	maxChunk = maxWrite - maxHeader
 	// outboxRoom is the size of the outbox from which data has to wait.
 	outboxRoom = 64 << 10
 	// usualBatch is the number of parcels that Send handles without allocating.
@@ -22,10 +19,10 @@ const (
 	outboxLimit = 512 << 10
 )
 
-// outbox holds the frames that wait for the socket. At most one goroutine
-// writes at a time, and none exists while there is nothing to write.
-type outbox struct {
-	queued  *[]byte
+// sender moves the outbox to the socket. At most one goroutine writes at a time,
+// and none exists while there is nothing to write.
+type sender struct {
+	outbox  outbox
 	writing bool
 	// writeBegan is the connection's age when the write in progress began.
 	writeBegan time.Duration
@@ -35,43 +32,24 @@ type outbox struct {
 	broken bool
 }
 
-func (o *outbox) queuedBytes() int {
-	if o.queued == nil {
-		return 0
-	}
-	return len(*o.queued)
-}
-
-// queue adds a frame, whose payload is the parts.
-func (c *Conn) queue(f frame, parts ...[]byte) {
-	if c.queued == nil {
-		var pooled bool
-		if c.queued, pooled = c.muxer.outboxes.Get().(*[]byte); !pooled {
-			c.queued = new([]byte)
-		}
-	}
-	for _, part := range parts {
-		f.size += len(part)
-	}
-	queued := c.framing.appendHeader(*c.queued, f)
-	for _, part := range parts {
-		queued = append(queued, part...)
-	}
-	c.total += int64(len(queued) - len(*c.queued))
-	*c.queued = queued
+// queue adds a frame to the outbox, as outbox.add does.
+func (c *Conn) queue(f frame, shared []byte, parts ...[]byte) {
+	before := c.outbox.size
+	c.outbox.add(c.framing, f, shared, parts...)
+	c.total += int64(c.outbox.size - before)
 }
 
 // signal sends a frame without payload. It never waits, so the reader may call it.
 func (c *Conn) signal(f frame) {
 	switch {
 	case c.err != nil:
-	case c.queuedBytes() > outboxLimit:
+	case c.outbox.size > outboxLimit:
 		c.fail(&network.ConnError{
 			ErrorCode:      network.ConnResourceLimitExceeded,
-			TransportError: fmt.Errorf("%w: %d bytes wait for it", ErrStalled, c.queuedBytes()),
+			TransportError: fmt.Errorf("%w: %d bytes wait for it", ErrStalled, c.outbox.size),
 		})
 	default:
-		c.queue(f)
+		c.queue(f, nil)
 		c.flushSoon()
 	}
 }
@@ -79,14 +57,14 @@ func (c *Conn) signal(f frame) {
 // flushSoon has another goroutine write the outbox, so that the caller keeps
 // its deadline, and what it sends next may join the same write.
 func (c *Conn) flushSoon() {
-	if c.writing || c.queuedBytes() == 0 {
+	if c.writing || c.outbox.size == 0 {
 		return
 	}
 	c.writing, c.writeBegan = true, c.age()
 	go func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		for c.queuedBytes() > 0 {
+		for c.outbox.size > 0 {
 			c.writeQueued()
 		}
 		c.writing = false
@@ -98,7 +76,7 @@ func (c *Conn) flushSoon() {
 // and returns how many parcels the socket took. Each ends at a value of total.
 // The count is exact, since a peer cannot use part of a Noise message.
 func (c *Conn) dispatch(ends []int64) (int, error) {
-	if !c.writing && c.queuedBytes() > 0 {
+	if !c.writing && c.outbox.size > 0 {
 		c.writing = true
 		c.writeQueued()
 		c.writing = false
@@ -118,25 +96,29 @@ func (c *Conn) dispatch(ends []int64) (int, error) {
 
 // writeQueued empties the outbox into the socket, and unlocks meanwhile.
 func (c *Conn) writeQueued() {
-	taken := c.queued
-	c.queued = nil
+	taken := c.outbox
+	c.outbox = outbox{}
 	c.progress.Broadcast()
-	for chunk := range slices.Chunk(*taken, maxWrite) {
-		if c.broken {
-			break
-		}
-		c.writeBegan = c.age()
-		c.mu.Unlock()
-		_, err := c.secured.Write(chunk)
-		c.mu.Lock()
-		if err != nil {
-			c.writeFailed(err)
-			break
-		}
-		c.written += int64(len(chunk))
+	taken.drain(c.write)
+	if c.outbox.size == 0 {
+		c.outbox = taken // Its list has room for the next batch.
 	}
-	*taken = (*taken)[:0]
-	c.muxer.outboxes.Put(taken)
+}
+
+func (c *Conn) write(chunk []byte) bool {
+	if c.broken {
+		return false
+	}
+	c.writeBegan = c.age()
+	c.mu.Unlock()
+	_, err := c.secured.Write(chunk)
+	c.mu.Lock()
+	if err != nil {
+		c.writeFailed(err)
+		return false
+	}
+	c.written += int64(len(chunk))
+	return true
 }
 
 // writeFailed first lets the reader find the code that the peer left with.

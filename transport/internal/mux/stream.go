@@ -112,10 +112,11 @@ func (s *Stream) Write(p []byte) (int, error) {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
 	defer s.conn.flushSoon()
-	return s.write(p)
+	return s.write(p, false)
 }
 
-func (s *Stream) write(p []byte) (int, error) {
+// write copies p unless it is shared, and so never changes.
+func (s *Stream) write(p []byte, shared bool) (int, error) {
 	c := s.conn
 	for sent := 0; ; {
 		blocker := &c.progress
@@ -126,9 +127,13 @@ func (s *Stream) write(p []byte) (int, error) {
 			return sent, os.ErrDeadlineExceeded
 		case s.credit == 0:
 			blocker = &s.changed
-		case c.queuedBytes() < outboxRoom:
+		case c.outbox.size < outboxRoom:
 			n := int(min(int64(len(p)-sent), s.credit, maxChunk))
-			c.queue(frame{id: s.id}, p[sent:sent+n])
+			if chunk := p[sent : sent+n]; shared {
+				c.queue(frame{id: s.id}, chunk)
+			} else {
+				c.queue(frame{id: s.id}, nil, chunk)
+			}
 			s.credit -= int64(n)
 			sent += n
 			continue
@@ -140,7 +145,7 @@ func (s *Stream) write(p []byte) (int, error) {
 
 // Send writes the first of the parcels, and as many more as need no waiting, on
 // the caller's goroutine. It returns how many. If the peer has no room for
-// 64 KiB within the write timeout, it returns ErrStalled.
+// 32 KiB within the write timeout, it returns ErrStalled.
 func (s *Stream) Send(parcels []Parcel) (int, error) {
 	c := s.conn
 	c.mu.Lock()
@@ -148,10 +153,10 @@ func (s *Stream) Send(parcels []Parcel) (int, error) {
 	ends := make([]int64, 0, usualBatch)
 	for _, parcel := range parcels {
 		size := int64(parcel.size())
-		if s.writeErr != nil || size > s.credit || c.queuedBytes() >= outboxRoom {
+		if s.writeErr != nil || size > s.credit || c.outbox.size >= outboxRoom {
 			break
 		}
-		c.queue(frame{id: s.id}, parcel.Head, parcel.Body)
+		c.queue(frame{id: s.id}, parcel.Body, parcel.Head)
 		s.credit -= size
 		ends = append(ends, c.total)
 	}
@@ -170,7 +175,7 @@ func (s *Stream) writePatiently(parts ...[]byte) error {
 	for _, part := range parts {
 		for chunk := range slices.Chunk(part, maxChunk) {
 			s.writeDeadline = time.Now().Add(s.conn.writeTimeout)
-			if _, err := s.write(chunk); err != nil {
+			if _, err := s.write(chunk, true); err != nil {
 				return cmp.Or(s.writeErr, ErrStalled)
 			}
 		}

@@ -245,7 +245,7 @@ func TestStreamsFollowTheModel(t *testing.T) {
 				}
 				synctest.Wait()
 				for _, c := range []*Conn{server.(*Conn), client.(*Conn)} {
-					if len(c.streams) != 0 || c.inbound != 0 || c.outbound != 0 || c.unread != 0 || c.queued != nil || c.err != nil {
+					if len(c.streams) != 0 || c.inbound != 0 || c.outbound != 0 || c.unread != 0 || c.outbox.own != nil || c.err != nil {
 						t.Fatalf("%d streams and %d bytes are left: %v", len(c.streams), c.unread, c.err)
 					}
 				}

@@ -12,6 +12,8 @@ import (
 type watchdog struct {
 	timer        *time.Timer
 	writeTimeout time.Duration
+	// stalled, if set, is told first when a write takes longer than that.
+	stalled func()
 	// heard is when the last frame came. A probe is unanswered if it is later.
 	heard, probed time.Duration
 	// paused is set while the reader waits for a buffer, and so hears nothing.
@@ -27,14 +29,16 @@ func (c *Conn) startWatchdog() {
 	c.timer = time.AfterFunc(min(c.writeTimeout, c.muxer.KeepAlive), c.watch)
 }
 
-// SetWriteTimeout replaces Config.WriteTimeout for this connection.
-func (c *Conn) SetWriteTimeout(timeout time.Duration) {
+// SetWriteTimeout replaces Config.WriteTimeout for this connection. If a write
+// takes longer, stalled is called before the connection ends. It must neither
+// block nor use the connection.
+func (c *Conn) SetWriteTimeout(timeout time.Duration, stalled func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if timeout < c.writeTimeout {
 		c.timer.Reset(0)
 	}
-	c.writeTimeout = timeout
+	c.writeTimeout, c.stalled = timeout, stalled
 }
 
 func (c *Conn) watch() {
@@ -61,6 +65,9 @@ func (c *Conn) watchWrite(now time.Duration) time.Duration {
 	}
 	due := c.writeBegan + c.writeTimeout
 	if now >= due {
+		if c.stalled != nil {
+			c.stalled()
+		}
 		c.fail(&network.ConnError{TransportError: ErrStalled})
 	}
 	return due

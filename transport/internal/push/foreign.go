@@ -79,12 +79,14 @@ func (f *foreignCourier) Send(parcels []mux.Parcel, window int) (int, error) {
 	return 1, nil
 }
 
+func (f *foreignCourier) PeerCloses() bool { return f.closes.Load() }
+
 // finish waits for the client to be done with a stream, and frees it.
 func (f *foreignCourier) finish(stream network.Stream, echoed bool) error {
 	defer func() { _ = stream.Reset() }() // After both closes it sends nothing.
 	if !echoed {
 		if err := readEcho(stream, f.greeting); err != nil {
-			f.link.config.Lost()
+			f.link.noteLoss()
 			return stalledIfLate(err)
 		}
 	}
@@ -96,7 +98,7 @@ func (f *foreignCourier) finish(stream network.Stream, echoed bool) error {
 	case err == nil:
 		f.closes.Store(true)
 	case !isTimeout(err):
-		f.link.config.Lost()
+		f.link.noteLoss()
 	case closes:
 		return mux.ErrStalled
 	}

@@ -47,8 +47,8 @@ type Link struct {
 	cancel context.CancelCauseFunc
 	holds  holds
 
-	pushes, bytes atomic.Uint64
-	closed        atomic.Bool
+	pushes, bytes, lost atomic.Uint64
+	closed              atomic.Bool
 
 	// Only Push uses the rest.
 	born            time.Time
@@ -72,7 +72,7 @@ func NewLink(ctx context.Context, conn network.Conn, config Config) *Link {
 	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), born: time.Now()}
 	l.ctx, l.cancel = context.WithCancelCause(ctx)
 	if conn.As(&l.muxed) {
-		l.muxed.SetWriteTimeout(config.Timeout)
+		l.muxed.SetWriteTimeout(config.Timeout, func() { l.cancel(messages.CloseStalled) })
 	}
 	return l
 }
@@ -112,7 +112,7 @@ func (l *Link) Push(pushes []messages.Push) (int, error) {
 	l.identify()
 	allowed := maxBatch
 	// go-waku limits only today's protocol.
-	paced := l.profile.paced && dialect == messages.Dialect_DIALECT_FILTER
+	paced := dialect == messages.Dialect_DIALECT_FILTER && (l.profile.paced || l.dropsPushes())
 	if paced {
 		var err error
 		if allowed, err = l.awaitPace(); err != nil {
@@ -166,10 +166,24 @@ func (l *Link) identify() {
 	}
 }
 
+func (l *Link) noteLoss() {
+	l.lost.Add(1)
+	l.config.Lost()
+}
+
+// dropsPushes finds go-waku under another name: it closes the streams that it
+// reads, and resets the rest.
+func (l *Link) dropsPushes() bool {
+	return l.lost.Load() >= tellingLosses && l.current.courier != nil && l.current.courier.PeerCloses()
+}
+
 // awaitPace waits until a paced client can take a push, and returns how many.
 func (l *Link) awaitPace() (int, error) {
 	if l.pace == nil {
 		l.pace = rate.NewLimiter(pacedRate, pacedBurst)
+		if !l.profile.paced {
+			l.pace.ReserveN(time.Now(), pacedBurst) // It has just had more than a burst.
+		}
 	}
 	tokens := l.pace.Tokens()
 	if tokens >= 1 {

@@ -86,6 +86,57 @@ func TestGoWakuIsPacedFromBeforeItIsIdentified(t *testing.T) {
 	f.deliver(t, numbered(50, 10))
 }
 
+func TestClientThatDropsPushesIsPacedFromThenOn(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		f := newFixture(t, p, agent("renamed"))
+		f.handle(func(s network.Stream) {
+			if f.streams.Load() > 1 && f.lost.Load() < 3 {
+				_ = s.Reset()
+			} else {
+				f.readOne(s)
+			}
+		})
+		f.deliver(t, numbered(1, 10))
+		for f.lost.Load() < 3 {
+			_, _ = f.pushAll(numbered(1, 10)) // A reset may overtake the answer, and count as a refusal.
+		}
+		began := time.Now()
+		for range 7 {
+			_, _ = f.pushAll(numbered(1, 10))
+		}
+		if took := time.Since(began); took < 6*time.Second/15 {
+			t.Errorf("7 pushes took only %v", took)
+		}
+	})
+}
+
+func TestClientThatNeverClosesLosesNothing(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		f := newFixture(t, p, agent("other"))
+		f.handle(func(s network.Stream) { f.read(s) })
+		f.deliver(t, numbered(60, 10))
+	})
+}
+
+func TestKeptStreamThatTheClientGivesUpIsReplaced(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		f := newFixture(t, p, agent("nwaku-v0.36.0"))
+		f.handle(func(s network.Stream) {
+			if f.streams.Load() > 1 {
+				f.readAll(s)
+			}
+			_ = s.Close()
+		})
+		// What is sent before the news of the close arrives is lost.
+		for tick := time.Tick(time.Millisecond); len(f.received) == 0; <-tick {
+			_, err := f.pushAll(numbered(1, 10))
+			if err != nil && f.streams.Load() > 1 {
+				t.Fatal(err)
+			}
+		}
+	})
+}
+
 func TestRefusalCostsNoPush(t *testing.T) {
 	for _, name := range []string{"other", "js-waku"} {
 		t.Run(name, func(t *testing.T) {

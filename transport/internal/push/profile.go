@@ -17,6 +17,8 @@ const (
 	// for pushes that the network delays and then delivers together.
 	pacedRate  = 14
 	pacedBurst = 14
+	// tellingLosses is how many resets show that a client limits its pushes.
+	tellingLosses = 3
 )
 
 // profile is how a kind of client takes pushes.

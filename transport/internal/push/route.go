@@ -16,6 +16,7 @@ import (
 // courier sends each parcel on a stream of its own, as mux.Courier does.
 type courier interface {
 	Send(parcels []mux.Parcel, window int) (int, error)
+	PeerCloses() bool
 }
 
 // keptStream carries parcel after parcel, as mux.Stream does.
@@ -38,7 +39,7 @@ func (r *route) send(l *Link, protocol string, parcels []mux.Parcel) (int, error
 	switch {
 	case r.courier != nil:
 	case l.muxed != nil:
-		r.courier = l.muxed.NewCourier(protocol, l.config.Lost)
+		r.courier = l.muxed.NewCourier(protocol, l.noteLoss)
 	default:
 		r.courier = newForeignCourier(l, protocol)
 	}
