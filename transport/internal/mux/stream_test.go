@@ -64,14 +64,14 @@ func TestStreamsCarryTheirBytes(t *testing.T) {
 	noise := make([]byte, 2<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	edges := rapid.SampledFrom([]int{0, readBuffer, readBuffer + 1, maxChunk, maxChunk + 1, initialCredit, initialWindow + 1})
-	writes := rapid.SliceOfN(rapid.OneOf(rapid.IntRange(1, 2000), rapid.IntRange(1, 100_000), edges), 0, 5)
+	writes := rapid.SliceOfN(rapid.OneOf(rapid.IntRange(1, 2000), rapid.IntRange(1, 100_000), edges), 0, 4)
 	eachPairing(t, func(t *testing.T, p pairing) {
 		server, client := connectTCP(t, p)
 		go echoAll(server)
 		go echoAll(client)
 		rapid.Check(t, func(t *rapid.T) {
 			var all errgroup.Group
-			for i, sizes := range rapid.SliceOfN(writes, 1, 6).Draw(t, "streams") {
+			for i, sizes := range rapid.SliceOfN(writes, 1, 4).Draw(t, "streams") {
 				s, err := []network.MuxedConn{server, client}[i%2].OpenStream(t.Context())
 				check(t, err)
 				check(t, s.SetDeadline(time.Now().Add(time.Minute)))

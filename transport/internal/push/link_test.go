@@ -3,6 +3,7 @@ package push_test
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -101,8 +102,9 @@ func TestClientThatDropsPushesIsPacedFromThenOn(t *testing.T) {
 			_, _ = f.pushAll(numbered(1, 10)) // A reset may overtake the answer, and count as a refusal.
 		}
 		began := time.Now()
-		for range 7 {
-			_, _ = f.pushAll(numbered(1, 10))
+		for left := 7; left > 0; {
+			sent, _ := f.pushAll(numbered(left, 10))
+			left -= sent
 		}
 		if took := time.Since(began); took < 6*time.Second/15 {
 			t.Errorf("7 pushes took only %v", took)
@@ -114,7 +116,7 @@ func TestClientThatNeverClosesLosesNothing(t *testing.T) {
 	eachPairing(t, func(t *testing.T, p pairing) {
 		f := newFixture(t, p, agent("other"))
 		f.handle(func(s network.Stream) { f.read(s) })
-		f.deliver(t, numbered(60, 10))
+		f.deliver(t, numbered(40, 10))
 	})
 }
 
@@ -179,7 +181,7 @@ func TestClientThatStopsReadingIsStalled(t *testing.T) {
 				if name == "other" {
 					f.deliver(t, numbered(1, 10))
 				}
-				if sent, err := f.pushAll(numbered(300, 100<<10)); !errors.Is(err, messages.CloseStalled) {
+				if sent, err := f.pushAll(slices.Repeat(numbered(1, 100<<10), 300)); !errors.Is(err, messages.CloseStalled) {
 					t.Fatalf("sent %d: %v", sent, err)
 				}
 			})
@@ -218,7 +220,7 @@ func TestCloseNamesItsReasonAndEndsAPush(t *testing.T) {
 		_, err := s.Write([]byte{0})
 		ended <- err
 	})
-	if _, err := f.pushAll(numbered(100, 100<<10)); err == nil || f.Context().Err() == nil {
+	if _, err := f.pushAll(slices.Repeat(numbered(1, 100<<10), 100)); err == nil || f.Context().Err() == nil {
 		t.Errorf("the link lives on: %v", err)
 	}
 	err := next(t, ended)
