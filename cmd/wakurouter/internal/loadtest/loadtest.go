@@ -28,7 +28,7 @@ type Command struct {
 	DataDir   textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
 	ServeArgs []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
 
-	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix" default:"fanout" help:"One of ${enum}."`
+	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix" default:"fanout" help:"One of fanout, churn, stalled, history and mix."`
 	Duration   *units.Duration `group:"Load" placeholder:"DURATION" help:"How long to measure (10s; 1m in stalled and mix)."`
 	Warmup     units.Duration  `group:"Load" default:"2s" help:"Load before that, counted for loss but not timed."`
 	Peers      *units.Count    `group:"Load" placeholder:"N" help:"Subscribers (1000; none in history)."`
@@ -50,7 +50,7 @@ type Command struct {
 	Preload    units.Count    `group:"History" default:"2000" help:"Messages published beforehand, for queries to find."`
 	PageSize   units.Count    `group:"History" default:"20" help:"Messages that each query asks for."`
 	HistoryAge units.Duration `group:"History" placeholder:"DURATION" help:"Ask only for messages younger than this, to stay within the node's retention."`
-	Dialect    string         `group:"History" enum:"auto,v3,beta4,beta3" default:"auto" help:"Store dialect: ${enum}."`
+	Dialect    string         `group:"History" enum:"auto,v3,beta4,beta3" default:"auto" help:"Store dialect: v3, beta4 or beta3. auto takes the newest."`
 
 	Client      string         `group:"Peers" enum:"one-push,looping" default:"one-push" help:"Read one push from each stream, as go-waku does (one-push), or keep reading, as js-waku does (looping)."`
 	Filter      string         `group:"Peers" enum:"v2,beta1" default:"v2" help:"Filter generation: v2 or beta1."`

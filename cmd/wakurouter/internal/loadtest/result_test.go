@@ -110,8 +110,9 @@ func TestTheReportPlotsWhatIsKnown(t *testing.T) {
 
 func TestUsageFromMetricsAndDisk(t *testing.T) {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch r.URL.Path {
-		case "/metrics":
+		_, token, _ := r.BasicAuth()
+		switch r.URL.Path + token {
+		case "/metricsSECRET":
 			fmt.Fprint(w, "# TYPE go_goroutines gauge\ngo_goroutines 12\nprocess_cpu_seconds_total 1.5\nprocess_open_fds NaN\n")
 		case "/other":
 			fmt.Fprint(w, "apples 3\n")
@@ -125,11 +126,11 @@ func TestUsageFromMetricsAndDisk(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.Mkdir(filepath.Join(dir, "shard"), 0o700))
 	must(t, os.WriteFile(filepath.Join(dir, "shard", "table"), make([]byte, 700), 0o600))
-	node := target{metrics: metricsURL(strings.TrimPrefix(server.URL, "http://")), dataDir: dir}
+	node := target{metrics: metricsURL(":SECRET@" + strings.TrimPrefix(server.URL, "http://")), dataDir: dir}
 	if got := node.usage(); got != (usage{CPU: 1.5, Goroutines: 12, Disk: 700}) {
 		t.Errorf("got %+v", got)
 	}
-	for path, cause := range map[string]string{"/other": "no process_*", "/page": "not a Prometheus page", "/private": "status 401"} {
+	for path, cause := range map[string]string{"/other": "no process_*", "/page": "not a Prometheus page", "/": "status 401"} {
 		wantError(t, target{metrics: metricsURL(server.URL + path)}.check(), cause)
 	}
 }
