@@ -42,13 +42,10 @@ func TestASoundNodePasses(t *testing.T) {
 func TestCountsAgreeWithTheNodeOverManyTopics(t *testing.T) {
 	t.Parallel()
 	node := &faulty{}
-	res := runTest(t.Context(), t, "--peers 12 --topics 4 --popularity skewed --warmup 500ms --ping 100ms"+node.start(t))
+	res := runTest(t.Context(), t, "--peers 12 --topics 4 --popularity skewed --warmup 500ms"+node.start(t))
 	wantFailures(t, res)
 	if p := res.Pushes; int64(p.Delivered) != node.pushes.Load() || p.Latency.Count >= int64(p.Delivered) || res.Publishes.Latency.Count != 20 {
 		t.Errorf("the node pushed %d, a third in the warm-up, and the result is %+v", node.pushes.Load(), p)
-	}
-	if node.pings.Load() == 0 {
-		t.Error("no peer pinged")
 	}
 }
 
@@ -143,26 +140,62 @@ func TestARefusedMessageIsNotOwed(t *testing.T) {
 	}
 }
 
+// runUntil keeps the load going until a count of the node's is reached, however
+// slow the machine, and leaves that interruption out of the failures.
+func runUntil(t *testing.T, counted *atomic.Int64, enough int64, flags string) *result {
+	t.Helper()
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	go func() {
+		for ctx.Err() == nil && counted.Load() < enough {
+			sleep(ctx, 10*time.Millisecond)
+		}
+		interrupt()
+	}()
+	res := runTest(ctx, t, "--duration 2m "+flags)
+	if counted.Load() < enough {
+		t.Fatalf("the count reached only %d of %d: %q", counted.Load(), enough, res.Failures)
+	}
+	res.Failures = res.Failures[1:]
+	return res
+}
+
 func TestChurningPeersAreOwedOnlyTheirStay(t *testing.T) {
 	t.Parallel()
-	const churn = "--peers 6 --churning 6 --stay 200ms --duration 3s"
-	res := runTest(t.Context(), t, churn+(&faulty{}).start(t))
+	node := &faulty{}
+	res := runUntil(t, &node.subscribes, 30, "--churning 5 --stay 200ms"+node.start(t))
 	wantFailures(t, res)
-	if res.Peers.Rejoins == 0 || res.Pushes.Owed == 0 || res.Pushes.Owed > 6*60 {
+	if int64(res.Peers.Rejoins) != node.subscribes.Load()-5 || res.Pushes.Owed == 0 {
 		t.Errorf("got %+v and %+v", res.Peers, res.Pushes)
 	}
+}
 
-	var first sync.Map
-	forgetful := &faulty{
-		subscribe: func(n int64, link messages.Link) error { first.Store(link, n <= 6); return nil },
+func TestALossAfterRejoiningIsCaught(t *testing.T) {
+	t.Parallel()
+	var rejoined sync.Map
+	var dropped atomic.Int64
+	node := &faulty{
+		subscribe: func(n int64, link messages.Link) error {
+			if n > 5 {
+				rejoined.Store(link, true)
+			}
+			return nil
+		},
 		push: func(_ int64, link messages.Link, push messages.Push) []messages.Push {
-			if served, _ := first.Load(link); served != true {
+			if _, late := rejoined.Load(link); late {
+				dropped.Add(1)
 				return nil
 			}
 			return times(1, push)
 		},
 	}
-	wantFailures(t, runTest(t.Context(), t, churn+forgetful.start(t)+impatient), "pushes lost")
+	wantFailures(t, runUntil(t, &dropped, 200, "--churning 5 --stay 500ms"+node.start(t)+impatient), "pushes lost")
+}
+
+func TestPeersPing(t *testing.T) {
+	t.Parallel()
+	node := &faulty{}
+	wantFailures(t, runUntil(t, &node.pings, 15, "--ping 100ms"+node.start(t)))
 }
 
 func TestStalledPeers(t *testing.T) {
@@ -177,11 +210,8 @@ func TestStalledPeers(t *testing.T) {
 	})
 	t.Run("stall again", func(t *testing.T) {
 		t.Parallel()
-		res := runTest(t.Context(), t, "--stalled 2 --stall-for 200ms --duration 3s"+(&faulty{}).start(t))
-		wantFailures(t, res)
-		if res.Peers.Rejoins == 0 {
-			t.Errorf("got %+v", res.Peers)
-		}
+		node := &faulty{}
+		wantFailures(t, runUntil(t, &node.subscribes, 10, "--stalled 2 --stall-for 200ms"+node.start(t)))
 	})
 	t.Run("may not be dropped in silence", func(t *testing.T) {
 		t.Parallel()
