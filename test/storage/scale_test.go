@@ -82,6 +82,7 @@ func BenchmarkStoreAsHistoryGrows(b *testing.B) {
 		}},
 	} {
 		b.Run(shape.name, func(b *testing.B) {
+			pair[0].times, pair[1].times = nil, nil
 			for i := 0; b.Loop(); i++ {
 				for _, s := range pair {
 					s.page(b, shape.query(i, s.hashes), shape.least)

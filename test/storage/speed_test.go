@@ -47,7 +47,7 @@ func report(b *testing.B, contenders []*contender, count int) {
 		slices.Sort(c.times)
 		median := float64(c.times[len(c.times)/2]) / float64(time.Microsecond) / float64(count)
 		b.ReportMetric(median, c.name+"-µs")
-		medians, c.times = append(medians, median), nil
+		medians = append(medians, median)
 	}
 	if len(medians) == 2 {
 		b.ReportMetric(medians[1]/medians[0], "ratio")
@@ -102,17 +102,22 @@ func BenchmarkStore(b *testing.B) {
 		contenders = append(contenders, &contender{name: "other", conn: dial(b, *other, config)})
 	}
 	const rounds = 5
+	stored := make([]*contender, len(contenders))
+	for i, c := range contenders {
+		stored[i] = &contender{name: c.name}
+	}
 	for range rounds {
-		for _, c := range contenders {
-			c.time(func() { c.ingest(b, archiveSize/rounds) })
-			c.awaitStored(b)
+		for i, c := range contenders {
+			stored[i].time(func() {
+				c.time(func() { c.ingest(b, archiveSize/rounds) })
+				c.awaitStored(b)
+			})
 		}
 	}
-	b.Run("ingest", func(b *testing.B) {
-		for b.Loop() {
-			b.ReportMetric(float64(diskBytes(b, node.DataDir))/archiveSize/payloadSize, "disk/payload")
-		}
-		report(b, contenders, archiveSize/rounds)
+	b.Run("ingest until acknowledged", func(b *testing.B) { report(b, contenders, archiveSize/rounds) })
+	b.Run("ingest until stored", func(b *testing.B) {
+		report(b, stored, archiveSize/rounds)
+		b.ReportMetric(float64(diskBytes(b, node.DataDir))/archiveSize/payloadSize, "disk/payload")
 	})
 
 	for _, shape := range []struct {
@@ -120,13 +125,15 @@ func BenchmarkStore(b *testing.B) {
 		topics int
 	}{{"one topic", 1}, {"ten topics", 10}, {"any topic", 0}} {
 		b.Run(shape.name, func(b *testing.B) {
-			random := rand.New(rand.NewPCG(1, 1))
-			for b.Loop() {
-				query := &messages.Query{PubsubTopic: pubsubTopic, Limit: 20}
-				for _, i := range random.Perm(roomCount)[:shape.topics] {
-					query.ContentTopics = append(query.ContentTopics, room(i))
-				}
-				for _, c := range contenders {
+			// In runs and not in turns, or each would meet the other's garbage collection.
+			for _, c := range contenders {
+				c.times = nil
+				random := rand.New(rand.NewPCG(1, 1))
+				for range b.N {
+					query := &messages.Query{PubsubTopic: pubsubTopic, Limit: 20}
+					for _, i := range random.Perm(roomCount)[:shape.topics] {
+						query.ContentTopics = append(query.ContentTopics, room(i))
+					}
 					c.page(b, query, 20)
 				}
 			}
