@@ -27,7 +27,7 @@ func realPath(dir string) string {
 func makeDir(disk vfs.FS, dir string) error {
 	parent := disk.PathDir(dir)
 	if _, err := disk.Stat(dir); !errors.Is(err, fs.ErrNotExist) || parent == dir {
-		return nil //nolint:nilerr // it exists, or using it will say why not
+		return nil // it exists, or using it will say why not
 	}
 	if err := makeDir(disk, parent); err != nil {
 		return err

@@ -27,7 +27,8 @@ const (
 	DefaultMinFreeBytes = 256 << 20
 
 	minMemoryPerShard = 2 << 20
-	maxOpenTables     = 1024
+	minOpenTables     = 64
+	maxOpenTables     = 4096
 )
 
 // The states in which a shard refuses writes. Append and Usage wrap them.
@@ -107,7 +108,7 @@ func open(dir string, options Options) (*Backend, error) {
 		lock:   lock,
 		stop:   stop,
 		cache:  pebble.NewCache(options.MemoryBytes),
-		tables: pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), maxOpenTables),
+		tables: pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), openTables()),
 	}
 	if err := b.openShards(folder, options); err != nil {
 		return nil, errors.Join(err, b.Close())

@@ -1,0 +1,5 @@
+//go:build !unix
+
+package pebble
+
+func openTables() int { return maxOpenTables }
