@@ -1,10 +1,13 @@
 package serve
 
 import (
+	"os"
 	"reflect"
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/alecthomas/kong"
 )
 
 func printed(t testing.TB, s *Settings) string {
@@ -63,15 +66,25 @@ func FuzzConfigFile(f *testing.F) {
 		f.Add(seed)
 	}
 	comments := regexp.MustCompile(`(?m)^#.*\n| # its password.*`)
+	// Building a parser costs far more than using it, so all inputs share one.
+	var commands struct {
+		Serve Command `cmd:""`
+	}
+	parser, name := kong.Must(&commands, ParserOptions(nil)...), writeFile(f, "")
+	reprint := func(t *testing.T, file string) (string, error) {
+		must(t, os.WriteFile(name, []byte(file), 0o600))
+		if _, err := parser.Parse([]string{"serve", "--config", name}); err != nil {
+			return "", err
+		}
+		return printed(t, &commands.Serve.Settings), nil
+	}
 	f.Fuzz(func(t *testing.T, file string) {
-		s, err := input{file: file}.parse(t)
+		text, err := reprint(t, file)
 		if err != nil {
 			return
 		}
-		text := printed(t, s)
-		again := printed(t, input{file: text}.settings(t))
-		if comments.ReplaceAllString(again, "") != comments.ReplaceAllString(text, "") {
-			t.Errorf("printed\n%s\nwhich reads back as\n%s", text, again)
+		if again, err := reprint(t, text); err != nil || comments.ReplaceAllString(again, "") != comments.ReplaceAllString(text, "") {
+			t.Errorf("printed\n%s\nwhich reads back as\n%s%v", text, again, err)
 		}
 	})
 }
