@@ -13,7 +13,12 @@ import (
 	"github.com/wakurouter/wakurouter/store"
 )
 
-const maxCommitBytes = 4 << 20
+const (
+	maxCommitBytes = 4 << 20
+	// busyCommitGap spaces commits while several publishers share them, since on a
+	// fast disk a sync costs more CPU than its messages. A lone publisher never waits.
+	busyCommitGap = 2 * time.Millisecond
+)
 
 // shard is the one writer of its slice of history. It gathers what arrives
 // during one sync and writes it in the next, and answers only after that.
@@ -26,6 +31,8 @@ type shard struct {
 	entries []*messages.Entry
 	waiting []waiter
 	bytes   int64
+	// nextCommit is the earliest time for one.
+	nextCommit time.Time
 }
 
 type waiter struct {
@@ -44,7 +51,7 @@ func (s *shard) receive(ctx actor.Context, message proto.Message) {
 			s.commit()
 		}
 		if len(s.entries) == 0 {
-			ctx.Send(ctx.Self(), &pb.Commit{}) // lands behind all that is already waiting
+			s.scheduleCommit(ctx.Self())
 		}
 		s.entries = append(s.entries, m.Entry)
 		s.waiting = append(s.waiting, waiter{ctx.Sender(), outcomeOf(m)})
@@ -57,6 +64,15 @@ func (s *shard) receive(ctx actor.Context, message proto.Message) {
 	}
 }
 
+// scheduleCommit puts a Commit behind all that is in the mailbox by then.
+func (s *shard) scheduleCommit(self *actor.PID) {
+	if wait := time.Until(s.nextCommit); wait > 0 {
+		time.AfterFunc(wait, func() { s.send(self, &pb.Commit{}) })
+	} else {
+		s.send(self, &pb.Commit{})
+	}
+}
+
 func (s *shard) commit() {
 	if len(s.entries) == 0 {
 		return
@@ -64,6 +80,9 @@ func (s *shard) commit() {
 	ctx, cancel := context.WithTimeout(s.context(), storeTimeout)
 	defer cancel()
 	defer s.health.busy()()
+	if len(s.entries) > 1 {
+		s.nextCommit = time.Now().Add(busyCommitGap)
+	}
 	added, err := s.store.Append(ctx, s.entries)
 	s.health.wrote(err, s.config.Logger)
 	if err != nil {

@@ -21,7 +21,7 @@ import (
 
 // The defaults and bounds of Options.
 const (
-	DefaultShards       = 4
+	DefaultShards       = 2
 	MaxShards           = 64
 	DefaultMemoryBytes  = 128 << 20
 	DefaultMinFreeBytes = 256 << 20
