@@ -36,7 +36,8 @@ func (o *outbox) add(framing framing, f frame, shared []byte, parts ...[]byte) {
 	f.size = copied + len(shared)
 	before := len(o.own)
 	if need := before + maxHeader + copied; need > cap(o.own) {
-		grown := append(pool.Get(max(need, leastOutbox))[:0], o.own...)
+		grown := pool.Get(max(need, leastOutbox))[:before]
+		copy(grown, o.own)
 		pool.Put(o.own)
 		o.own = grown
 	}
