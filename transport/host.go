@@ -28,7 +28,10 @@ const (
 	relayPlaces = 64
 	// handshakePlaces is the room kept for handshakes.
 	handshakePlaces = 256
-	// otherFiles is the descriptors kept for the store, HTTP and the rest.
+	// maxStoreFiles is the tables that the embedded store keeps open, if that is no
+	// more than a quarter of the descriptors.
+	maxStoreFiles = 4096
+	// otherFiles is the descriptors kept for HTTP, the store's logs and the rest.
 	otherFiles = 1024
 	// expectedPeers is how many a node should fit with no setting changed.
 	expectedPeers = 10_000
@@ -90,10 +93,10 @@ func (s *Server) newGate() *gate.Gate {
 // fitConnections keeps connections from taking the descriptors that the store needs.
 func (s *Server) fitConnections(openFiles int) int {
 	const kept = otherFiles + relayPlaces + handshakePlaces
-	room := max(openFiles-kept, openFiles/4)
+	room := max(openFiles-kept-min(maxStoreFiles, openFiles/4), openFiles/4)
 	if wanted := cmp.Or(s.config.MaxConnections, expectedPeers); room < wanted {
 		s.node.Logger.Warn("the limit on open files is too low: raise it with ulimit -n, or LimitNOFILE under systemd",
-			"limit", openFiles, "needed", wanted+kept, "peers_that_fit", room)
+			"limit", openFiles, "needed", wanted+kept+maxStoreFiles, "peers_that_fit", room)
 	}
 	return min(cmp.Or(s.config.MaxConnections, DefaultMaxConnections), room)
 }

@@ -22,11 +22,11 @@ func TestALowDescriptorLimitIsNamedAtStart(t *testing.T) {
 		warns                       bool
 	}{
 		{0, 1 << 20, DefaultMaxConnections, false},
-		{0, 20_000, 18_656, false},
-		{0, 4096, 2752, true},
+		{0, 20_000, 14_560, false},
+		{0, 4096, 1728, true},
 		{0, 1024, 256, true},
 		{100, 1024, 100, false},
-		{30_000, 20_000, 18_656, true},
+		{30_000, 20_000, 14_560, true},
 	} {
 		var log bytes.Buffer
 		got := unstarted(Config{MaxConnections: c.configured}, &log).fitConnections(c.openFiles)

@@ -38,10 +38,22 @@ func (k *Keyed) Allow(key string) bool {
 	defer k.mu.Unlock()
 	bucket, known := k.buckets.Get(key)
 	if !known {
+		k.forgetRested()
 		bucket = rate.NewLimiter(k.perSecond, k.burst)
 		k.buckets.Add(key, bucket)
 	}
 	return bucket.Allow()
+}
+
+// forgetRested drops the least recently used buckets that are full again, and so
+// no different from new ones.
+func (k *Keyed) forgetRested() {
+	for {
+		if _, oldest, some := k.buckets.GetOldest(); !some || oldest.Tokens() < float64(k.burst) {
+			return
+		}
+		k.buckets.RemoveOldest()
+	}
 }
 
 // Bytes counts what is held against a limit. The zero value holds nothing.

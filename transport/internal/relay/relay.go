@@ -173,7 +173,7 @@ func (r *Relay) Forward(entry *messages.Entry) (int, error) {
 	return 0, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the relay is too far behind")
 }
 
-func sizeOf(entry *messages.Entry) int64 { return int64(len(entry.GetMessage().GetPayload())) }
+func sizeOf(entry *messages.Entry) int64 { return int64(proto.Size(entry.GetMessage())) }
 
 func (r *Relay) publishQueued(ctx context.Context) {
 	for {

@@ -1,0 +1,85 @@
+package transport
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+// pipeStream is a stream whose deadlines run in virtual time.
+type pipeStream struct {
+	network.Stream
+	pipe net.Conn
+}
+
+func (s pipeStream) Read(b []byte) (int, error)          { return s.pipe.Read(b) }
+func (s pipeStream) Write(b []byte) (int, error)         { return s.pipe.Write(b) }
+func (s pipeStream) SetReadDeadline(at time.Time) error  { return s.pipe.SetReadDeadline(at) }
+func (s pipeStream) SetWriteDeadline(at time.Time) error { return s.pipe.SetWriteDeadline(at) }
+
+// exchangeWith returns an exchange whose peer sends these bytes, and then does nothing.
+func exchangeWith(t *testing.T, s *Server, sent []byte) *exchange {
+	ours, theirs := net.Pipe()
+	t.Cleanup(func() { _ = theirs.Close() })
+	go func() { _, _ = io.Copy(theirs, bytes.NewReader(sent)) }()
+	return &exchange{
+		server: s, family: family{maxFrame: wire.MaxMessageFrame}, conn: &connection{}, stream: pipeStream{pipe: ours}, afterReply: func() {},
+	}
+}
+
+func TestEachStageOfAnExchangeHasADeadline(t *testing.T) {
+	request := wire.Frame([]byte("request"))
+	for stage, c := range map[string]struct {
+		sent  []byte
+		limit time.Duration
+	}{
+		"nothing sent":   {nil, 5 * time.Minute},
+		"half sent":      {request[:3], 30 * time.Second},
+		"reply not read": {request, 30 * time.Second},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			began := time.Now()
+			err := exchangeWith(t, unstarted(Config{}, &bytes.Buffer{}), c.sent).run(func(*exchange) ([]byte, error) { return []byte("reply"), nil })
+			if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(began) != c.limit {
+				t.Errorf("%s: %v after %v", stage, err, time.Since(began))
+			}
+		})
+	}
+}
+
+func TestTheBytesInTransferAreBoundedInTotal(t *testing.T) {
+	s := unstarted(Config{}, &bytes.Buffer{})
+	var held []*exchange
+	for range 8 {
+		x := exchangeWith(t, s, nil)
+		if err := x.holdTransfer(32 << 20); err != nil {
+			t.Fatal(err)
+		}
+		held = append(held, x)
+	}
+	outcome := func(size int) messages.Code {
+		x := exchangeWith(t, s, wire.Frame(make([]byte, size)))
+		defer x.releaseTransfer()
+		if err := x.readRequest(); err != nil {
+			t.Fatal(err)
+		}
+		return messages.AsFailure(x.readErr).GetCode()
+	}
+	if small, large := outcome(4000), outcome(5000); small != 0 || large != messages.Code_CODE_UNAVAILABLE {
+		t.Errorf("a small request met %v, and a large one %v", small, large)
+	}
+	held[0].releaseTransfer()
+	if large := outcome(5000); large != 0 || s.inTransfer.Held() != 7*32<<20 {
+		t.Errorf("with room again: %v, and %d bytes are held", large, s.inTransfer.Held())
+	}
+}
