@@ -35,7 +35,7 @@ func (l *actorLink) Push(pushes []messages.Push) (int, error) {
 		l.tree.send(l.pid, &messages.Delivery{SubscriptionId: push.SubscriptionID, Entry: push.Entry})
 	}
 	for l.ctx.Err() == nil && l.tree.failed.Err() == nil {
-		_, err := await(l.ctx, func(done answer) { l.tree.request(l.pid, &actor.Touch{}, done) })
+		_, err := await(l.ctx, func(done answer) { l.tree.request(l.tree.failed, l.pid, &actor.Touch{}, done) })
 		if _, alive := l.tree.system.ProcessRegistry.Get(l.pid); err == nil || !alive {
 			return len(pushes), err
 		}

@@ -2,6 +2,7 @@ package actors
 
 import (
 	"runtime"
+	"sync"
 	"sync/atomic"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -81,7 +82,8 @@ func (a *archive) spawnQuery(ctx actor.Context) (*actor.PID, error) {
 		return nil, messages.Failf(messages.Code_CODE_TOO_MANY_REQUESTS, "the node is busy: %d queries are in progress", limit)
 	}
 	a.queries.Add(1)
-	return a.spawn(ctx, queryKind, func() behaviour { return &query{Tree: a.Tree, readers: a.readers, live: &a.queries} }), nil
+	givePlaceUp := sync.OnceFunc(func() { a.queries.Add(-1) })
+	return a.spawn(ctx, queryKind, func() behaviour { return &query{Tree: a.Tree, readers: a.readers, givePlaceUp: givePlaceUp} }), nil
 }
 
 func weightOf(entry *messages.Entry) int64 { return int64(proto.Size(entry) + messageOverhead) }

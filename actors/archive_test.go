@@ -3,11 +3,13 @@ package actors
 import (
 	"context"
 	"errors"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
@@ -181,4 +183,87 @@ func TestRetentionTrimsByItself(t *testing.T) {
 	if f.history()["99"] != 1 {
 		t.Error("the newest message went")
 	}
+}
+
+func TestAPublishCountsUntilTheTreeIsDoneWithIt(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		router := make(chan struct{})
+		release := sync.OnceFunc(func() { close(router) })
+		defer release()
+		f := start(t, Config{Limits: Limits{PublishBytes: 50_000}, Hooks: Hooks{Publish: func(*messages.Publish) error { <-router; return nil }}})
+		large := strings.Repeat("x", 20_000)
+		for _, want := range []string{"within 10s", "within 10s", "busy"} {
+			_, err := f.tryPublish(message(chat, large))
+			wantFailure(t, err, messages.Code_CODE_UNAVAILABLE, want)
+		}
+		release()
+		pass(time.Second)
+		f.publish(chat, large)
+	})
+}
+
+// emptyStore has one shard and no goroutines, so it can run in virtual time.
+type emptyStore struct {
+	store.Backend
+	store.Shard
+}
+
+func (e *emptyStore) Shards() []store.Shard { return []store.Shard{e} }
+
+func (*emptyStore) Scan(context.Context, store.Scan) ([]store.Match, error) { return nil, nil }
+
+func (*emptyStore) Usage(context.Context) (store.Usage, error) { return store.Usage{}, nil }
+
+func TestAQueryWaitsOnlySoLongForItsTurn(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		disk := make(chan struct{})
+		defer close(disk)
+		f := start(t, Config{Store: &hookedStore{Backend: &emptyStore{}, beforeScan: func() { <-disk }}})
+		for range max(4, runtime.GOMAXPROCS(0)) {
+			f.query(&messages.Query{}, ignore)
+		}
+		pass(time.Second)
+		began := time.Now()
+		_, err := f.Query(t.Context(), &messages.Query{})
+		wantFailure(t, err, messages.Code_CODE_UNAVAILABLE, "the store is busy")
+		if waited := time.Since(began); waited != 2*time.Second {
+			t.Errorf("it waited %v", waited)
+		}
+	})
+}
+
+func TestAnAnsweredQueryHasGivenUpItsPlace(t *testing.T) {
+	f := start(t, Config{Limits: Limits{Queries: 1}, Store: &emptyStore{}})
+	for range 5000 {
+		f.history()
+	}
+}
+
+func TestAPageIsCappedInBytes(t *testing.T) {
+	f := start(t, Config{Store: memoryStore(t)})
+	for i := range 25 {
+		f.publish(chat, strconv.Itoa(i)+strings.Repeat("x", 149<<10))
+	}
+	page, err := f.Query(t.Context(), &messages.Query{Limit: 100})
+	if err != nil || len(page.Entries) != 20 || page.Next == nil || len(f.history()) != 25 {
+		t.Errorf("the first page has %d messages: %v", len(page.GetEntries()), err)
+	}
+}
+
+func TestAStuckShardRefusesWritesAtOnce(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		disk := make(chan struct{})
+		defer close(disk)
+		f := start(t, Config{Store: &hookedStore{Backend: &emptyStore{}, beforeAppend: func([]*messages.Entry) error {
+			<-disk
+			return errors.New("at last")
+		}}})
+		f.publishAll(1, "")
+		pass(6 * time.Second)
+		_, err := f.tryPublish(message(chat, "x"))
+		wantFailure(t, err, messages.Code_CODE_UNAVAILABLE, "not answering")
+		if problem := f.Status().Problem; !strings.Contains(problem, "no answer for 6s") {
+			t.Errorf("the operator is told %q", problem)
+		}
+	})
 }

@@ -35,15 +35,17 @@ type Config struct {
 // Hooks let the embedding program refuse requests and watch the node. Any may
 // be nil. A hook refuses by returning an error, which the peer gets as
 // CODE_FORBIDDEN unless it is a *messages.Failure. Hooks run concurrently, and
-// must not change their arguments.
+// must not change their arguments. A shutdown waits for them, so a hook that wants
+// one starts it in a goroutine. A hook's panic costs only the request or event in hand.
 type Hooks struct {
 	// Subscribe delays only the peer that asks.
 	Subscribe func(peer string, request *messages.Subscribe) error
 	// Query delays only the query.
 	Query func(query *messages.Query) error
 	// Publish sees every valid message, with its pubsub topic filled in. All other
-	// messages wait for it, so it must be quick. It cannot stop the gossip network
-	// from passing on a message that came from there.
+	// messages wait for it, so it must be quick, and cannot wait for a publish of
+	// its own. It cannot stop the gossip network from passing on a message that
+	// came from there.
 	Publish func(request *messages.Publish) error
 	// Event is called for one event at a time. If it falls 4,096 behind, further
 	// events are dropped and counted.
@@ -61,7 +63,8 @@ type Limits struct {
 	PeerCriteria int
 	// Criteria bounds those of all peers together.
 	Criteria int
-	// PeerQueueBytes bounds the pushes that wait for one peer.
+	// PeerQueueBytes bounds the pushes that wait for one peer. One that returns has
+	// as much again, until it has taken those that waited.
 	PeerQueueBytes int64
 	// QueueBytes bounds the memory of all waiting pushes, in which a message
 	// counts once however many peers wait for it.

@@ -89,9 +89,10 @@ func (s *session) obeyCutOff(ctx actor.Context) {
 	}
 }
 
-// attach makes link the one that carries the peer's pushes.
+// attach makes link the one that carries the peer's pushes. A request can
+// outlast its link, which then does not displace another.
 func (s *session) attach(link messages.Link) {
-	if s.peer.link() == link {
+	if current := s.peer.link(); current == link || current != nil && link.Context().Err() != nil {
 		return
 	}
 	t, p := s.Tree, s.peer

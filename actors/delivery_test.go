@@ -10,6 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/wakurouter/wakurouter/messages"
 )
 
@@ -87,6 +89,12 @@ func TestARepeatIsPushedAgainOnlyAfterTenMinutes(t *testing.T) {
 			pass(6 * time.Minute)
 		}
 		link.want(t, "ping", "ping")
+
+		pass(recentFor)
+		f.publish(chat, "later")
+		if kept := f.pushed[f.partOf(chat)].receivedAt.Len(); kept != 1 {
+			t.Errorf("%d hashes are kept", kept)
+		}
 	})
 }
 
@@ -205,4 +213,80 @@ func TestADrainSendsWhatWaitsAndRefusesMore(t *testing.T) {
 		}
 		stalled.wantClosed(t, messages.CloseShutdown)
 	})
+}
+
+// gatedLink takes nothing until its gate is closed.
+type gatedLink struct {
+	*testLink
+	gate chan struct{}
+}
+
+func (l gatedLink) Push(pushes []messages.Push) (int, error) {
+	select {
+	case <-l.gate:
+	case <-l.ctx.Done():
+	}
+	return l.testLink.Push(pushes)
+}
+
+func TestAPeerThatReturnsToAFullOutboxHasRoomToCatchUp(t *testing.T) {
+	large := func(names ...string) (payloads []string) {
+		for _, name := range names {
+			payloads = append(payloads, fmt.Sprintf("%-1000s", name))
+		}
+		return payloads
+	}
+	inVirtualTime(t, func(t *testing.T) {
+		f := start(t, Config{Limits: Limits{PeerQueueBytes: 2500}})
+		f.subscribe("phone", chat).hangUp(nil)
+		f.subscribe("stalled", chat).hangUp(nil)
+		pass(time.Second)
+		f.publish(chat, large("1", "2", "too many")...)
+		f.awaitEvent(messages.Event_KIND_PUSHES_DROPPED, "phone", "peer_queue_full")
+
+		back, stalled := gatedLink{newTestLink("phone"), make(chan struct{})}, newTestLink("stalled").stall()
+		f.Resume(back)
+		f.Resume(stalled)
+		pass(time.Second)
+		f.publish(chat, large("3", "4")...)
+		close(back.gate)
+		back.want(t, large("1", "2", "3", "4")...)
+		pass(time.Second)
+		f.publish(chat, large("5")...)
+		stalled.wantClosed(t, messages.CloseSlowConsumer)
+	})
+}
+
+func TestALateRequestFromADeadLinkLeavesPushesOnTheLiveOne(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		f := start(t, Config{})
+		alive, dead := f.subscribe("phone", chat), newTestLink("phone")
+		dead.hangUp(nil)
+		if err := f.Ping(t.Context(), dead); err != nil {
+			t.Fatal(err)
+		}
+		f.publish(chat, "1")
+		alive.want(t, "1")
+	})
+}
+
+func TestAnUnsubscribeAsksOnlyTheSubscriptionsThatItConcerns(t *testing.T) {
+	const legacy = messages.Dialect_DIALECT_LEGACY_FILTER
+	f, link := start(t, Config{}), newTestLink("phone")
+	for i := range 100 {
+		id := strconv.Itoa(i)
+		if err := f.Subscribe(t.Context(), link, &messages.Subscribe{Dialect: legacy, Id: id, ContentTopics: []string{id}}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	var asked atomic.Int64
+	f.beforeReceive.Store(new(func(_ *kind, m proto.Message) {
+		if _, is := m.(*messages.Unsubscribe); is {
+			asked.Add(1)
+		}
+	}))
+	err := f.Unsubscribe(t.Context(), link, &messages.Unsubscribe{Dialect: legacy, Id: "fresh", ContentTopics: []string{"7"}})
+	if left := f.roster.criteria.Load(); err != nil || asked.Load() != 1 || left != 99 {
+		t.Errorf("asked %d subscriptions and left %d: %v", asked.Load(), left, err)
+	}
 }

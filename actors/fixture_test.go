@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -44,11 +45,11 @@ func start(t testing.TB, config Config) *fixture {
 	if config.Parent == nil {
 		config.Parent = newSystem().Root
 	}
-	config.Logger = slog.New(slog.NewTextHandler(f, nil))
+	config.Logger, config.Metrics = slog.New(slog.NewTextHandler(f, nil)), prometheus.NewRegistry()
 	if config.Encode == nil {
 		config.Encode = func(_ messages.Dialect, entry *messages.Entry) []byte { return slices.Clone(entry.Message.Payload) }
 	}
-	if _, measuring := t.(*testing.B); !measuring {
+	if _, measuring := t.(*testing.B); !measuring && config.Hooks.Event == nil {
 		config.Hooks.Event = func(event *messages.Event) {
 			f.mu.Lock()
 			defer f.mu.Unlock()

@@ -3,6 +3,7 @@ package actors
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
@@ -39,6 +40,7 @@ func (n *node) start(ctx actor.Context) {
 	for _, link := range t.locals {
 		ctx.Watch(link.pid) // again, in case one stopped during a restart
 	}
+	t.ready.Store(&lifetime)
 	t.markStarted()
 }
 
@@ -51,9 +53,9 @@ func (n *node) receive(ctx actor.Context, message proto.Message) {
 	case *messages.Query:
 		n.query(m, reply)
 	case *messages.Subscribe:
-		n.askFor(ctx, m.Subscriber, &pb.PeerRequest{Body: &pb.PeerRequest_Subscribe{Subscribe: m}}, reply)
+		n.askFor(ctx, m.GetSubscriber(), &pb.PeerRequest{Body: &pb.PeerRequest_Subscribe{Subscribe: m}}, reply)
 	case *messages.Unsubscribe:
-		n.askFor(ctx, m.Subscriber, &pb.PeerRequest{Body: &pb.PeerRequest_Unsubscribe{Unsubscribe: m}}, reply)
+		n.askFor(ctx, m.GetSubscriber(), &pb.PeerRequest{Body: &pb.PeerRequest_Unsubscribe{Unsubscribe: m}}, reply)
 	case *actor.Terminated:
 		if link := n.locals[nameOf(m.Who)]; link != nil {
 			delete(n.locals, nameOf(m.Who))
@@ -72,7 +74,9 @@ func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequ
 	if subscriber != "" {
 		pid = n.system.NewLocalPID(subscriber)
 	}
-	if pid == nil {
+	if pid == nil || !n.isActor(pid) {
+		reply(nil, messages.Failf(messages.Code_CODE_BAD_REQUEST,
+			"the subscriber is not a live actor: send the request from one, or give its Id in Subscriber"))
 		return
 	}
 	link := n.locals[nameOf(pid)]
@@ -82,6 +86,13 @@ func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequ
 		ctx.Watch(pid)
 	}
 	n.askSession(link, request, reply)
+}
+
+// isActor tells a subscriber from a future, which would take a Watch for its answer.
+func (n *node) isActor(pid *actor.PID) bool {
+	process, alive := n.system.ProcessRegistry.Get(pid)
+	_, hasMailbox := process.(*actor.ActorProcess) // routers and remote actors have none here
+	return alive && (hasMailbox || !strings.HasPrefix(pid.Id, "future"))
 }
 
 func (n *node) leave(ctx actor.Context) {
@@ -97,10 +108,10 @@ func (n *node) leave(ctx actor.Context) {
 	}
 	for _, p := range n.roster.allPeers() {
 		n.observer.dropped(p.id, string(messages.CloseShutdown), p.outbox.discard(true))
-		if link := p.link(); link != nil {
+		// A link that has ended may be a connection of the caller's host, which stays open.
+		if link := p.link(); link != nil && link.Context().Err() == nil {
 			link.Close(messages.CloseShutdown)
 		}
 	}
-	n.observer.close()
-	close(n.stopped)
+	n.observer.afterEvents(func() { close(n.stopped) })
 }

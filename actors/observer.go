@@ -1,7 +1,9 @@
 package actors
 
 import (
+	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"strings"
 	"time"
 
@@ -20,10 +22,11 @@ type observer struct {
 	log    *slog.Logger
 	census *census
 	// These keep a fault that repeats from flooding the log. Metrics count every one.
-	cutOffLog, queryLog rate.Sometimes
+	cutOffLog, queryLog, hookLog rate.Sometimes
 
 	events chan *messages.Event
-	closed chan struct{}
+	// last takes what to do once the events that wait have been delivered.
+	last chan func()
 
 	messages, drops, sessions, cutOffs, restarts *prometheus.CounterVec
 	pushes, stored, trimmed, queries             prometheus.Counter
@@ -44,7 +47,8 @@ func newObserver(t *Tree) *observer {
 		census:    &t.census,
 		cutOffLog: rate.Sometimes{First: 10, Interval: time.Second},
 		queryLog:  rate.Sometimes{Interval: 10 * time.Second},
-		closed:    make(chan struct{}),
+		hookLog:   rate.Sometimes{Interval: 10 * time.Second},
+		last:      make(chan func(), 1),
 
 		messages: counter("messages_total", "Messages accepted, repeats aside.", "origin"),
 		drops:    counter("dropped_total", "What was refused, dropped or left out of history.", "what", "reason"),
@@ -73,16 +77,38 @@ func (o *observer) deliverEvents(hook func(*messages.Event)) {
 	for {
 		select {
 		case event := <-o.events:
-			hook(event)
-		case <-o.closed:
-			if len(o.events) == 0 {
-				return
+			o.deliver(hook, event)
+		case then := <-o.last:
+			for range len(o.events) {
+				o.deliver(hook, <-o.events)
 			}
+			then()
+			return
 		}
 	}
 }
 
-func (o *observer) close() { close(o.closed) }
+// deliver keeps the hook's panic from ending the process.
+func (o *observer) deliver(hook func(*messages.Event), event *messages.Event) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			o.drops.WithLabelValues("event", "hook_panicked").Inc()
+			o.hookLog.Do(func() {
+				o.log.Error("the event hook panicked", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+			})
+		}
+	}()
+	hook(event)
+}
+
+// afterEvents ends the events, and calls then once the hook has had those that wait.
+func (o *observer) afterEvents(then func()) {
+	if o.events == nil {
+		then()
+		return
+	}
+	o.last <- then
+}
 
 func (o *observer) emit(event *messages.Event) {
 	if o.events == nil {

@@ -25,6 +25,9 @@ type outbox struct {
 	mu    sync.Mutex
 	queue []slot
 	bytes int64
+	// waited is the part of bytes that was there when the peer returned. It does not
+	// count against the limit, or the next push would cost the peer all of it.
+	waited int64
 	// attended means that the session knows of the pushes, so put need not wake it.
 	attended bool
 	// writing is the number of pushes with the link: zero after a discard.
@@ -55,7 +58,7 @@ const (
 func (o *outbox) put(p *parcel, subscription *subscriptionRecord) putResult {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	switch full := len(o.queue) > 0 && o.bytes+p.size > o.limit; {
+	switch full := len(o.queue) > 0 && o.bytes-o.waited+p.size > o.limit; {
 	case o.closed || subscription.ended.Load():
 		return refusedClosed
 	case full && o.reachable:
@@ -122,6 +125,7 @@ func (o *outbox) finish(sent int, observe func(queuedAt time.Time)) bool {
 func (o *outbox) removeFirst(count int) {
 	for _, s := range o.queue[:count] {
 		o.bytes -= s.parcel.size
+		o.waited = max(o.waited-s.parcel.size, 0)
 		s.parcel.release()
 	}
 	o.budget.used.Add(-slotSize * int64(count))
@@ -171,7 +175,10 @@ func (o *outbox) cutReason() messages.CloseReason {
 func (o *outbox) setReachable(reachable bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.reachable = reachable
+	o.reachable, o.waited = reachable, 0
+	if reachable {
+		o.waited = min(o.bytes, o.limit)
+	}
 }
 
 // backlog is what waits for one peer.

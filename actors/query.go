@@ -3,7 +3,6 @@ package actors
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -21,7 +20,8 @@ const maxQueryWait = 2 * time.Second
 type query struct {
 	*Tree
 	readers chan struct{}
-	live    *atomic.Int64
+	// givePlaceUp acts once, however often it is called.
+	givePlaceUp func()
 }
 
 func (*query) start(actor.Context) {}
@@ -29,6 +29,7 @@ func (*query) start(actor.Context) {}
 func (q *query) receive(ctx actor.Context, message proto.Message) {
 	if request, is := message.(*messages.Query); is {
 		page, err := q.run(request)
+		q.givePlaceUp() // first, since the answer may bring the next query
 		q.respond(ctx.Sender(), page, err)
 		ctx.Stop(ctx.Self())
 	}
@@ -65,8 +66,4 @@ func (q *query) run(request *messages.Query) (*messages.Page, error) {
 	return page, err
 }
 
-func (q *query) leave(ctx actor.Context) {
-	if _, gone := ctx.Message().(*actor.Stopped); gone {
-		q.live.Add(-1)
-	}
-}
+func (q *query) leave(actor.Context) { q.givePlaceUp() }

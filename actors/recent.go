@@ -31,6 +31,13 @@ func (r recent) has(entry *messages.Entry) bool {
 	return seen && entry.ReceivedAt-at < int64(recentFor)
 }
 
+// add also forgets what is too old to matter, so that memory follows the rate.
 func (r recent) add(entry *messages.Entry) {
+	for {
+		if _, at, some := r.receivedAt.GetOldest(); !some || entry.ReceivedAt-at < int64(recentFor) {
+			break
+		}
+		r.receivedAt.RemoveOldest()
+	}
 	r.receivedAt.Add(messages.Hash(entry.Hash), entry.ReceivedAt)
 }

@@ -2,8 +2,8 @@ package actors
 
 import (
 	"context"
-	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
@@ -16,8 +16,9 @@ type answer func(reply proto.Message, err error)
 
 func ignore(proto.Message, error) {}
 
-// admit is request for work from outside the tree, which a drain waits for.
-func (t *Tree) admit(to *actor.PID, message proto.Message, done answer) {
+// admit starts work from outside the tree, which a drain waits for. The work
+// gets the lifetime of the actors that it will find.
+func (t *Tree) admit(done answer, work func(lifetime context.Context, done answer)) {
 	t.requests.Add(1)
 	finish := func(reply proto.Message, err error) {
 		defer t.requests.Add(-1)
@@ -27,22 +28,38 @@ func (t *Tree) admit(to *actor.PID, message proto.Message, done answer) {
 		finish(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is shutting down"))
 		return
 	}
-	t.request(to, message, finish)
+	work(*t.ready.Load(), finish)
 }
 
-// request sends a message and calls done exactly once: with the reply, or with a
-// Failure if none comes in time. protoactor's own futures race with their
-// timeouts, and need a goroutine to wait on them.
-func (t *Tree) request(to *actor.PID, message proto.Message, done answer) {
-	ctx, cancel := context.WithTimeout(t.context(), requestTimeout)
-	reply := &replyProcess{registry: t.system.ProcessRegistry, done: done, cancel: cancel}
+// request is post, with a Failure if no reply comes in time.
+func (t *Tree) request(ctx context.Context, to *actor.PID, message proto.Message, done answer) {
+	ctx, forget := context.WithCancel(ctx)
+	t.post(ctx, to, message, inTime(func(reply proto.Message, err error) {
+		forget()
+		done(reply, err)
+	}))
+}
+
+// inTime passes an answer on to done, unless the timeout has come first.
+func inTime(done answer) answer {
+	timeout := time.AfterFunc(requestTimeout, func() {
+		done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node did not answer within %v", requestTimeout))
+	})
+	return func(reply proto.Message, err error) {
+		if timeout.Stop() {
+			done(reply, err)
+		}
+	}
+}
+
+// post sends a message and calls done exactly once: with the reply, or with a
+// Failure when ctx ends. protoactor's own futures race with their timeouts, and
+// need a goroutine to wait on them.
+func (t *Tree) post(ctx context.Context, to *actor.PID, message proto.Message, done answer) {
+	reply := &replyProcess{registry: t.system.ProcessRegistry, done: done}
 	reply.pid, _ = reply.registry.Add(reply, "reply"+reply.registry.NextId())
 	reply.stopWaiting = context.AfterFunc(ctx, func() {
-		reason := "the node stopped or restarted before it answered"
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			reason = "the node did not answer within " + requestTimeout.String()
-		}
-		reply.finish(nil, &messages.Failure{Code: messages.Code_CODE_UNAVAILABLE, Reason: reason})
+		reply.finish(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node stopped or restarted before it answered"))
 	})
 	if ctx.Err() == nil {
 		t.system.Root.RequestWithCustomSender(to, message, reply.pid)
@@ -61,7 +78,7 @@ func await(ctx context.Context, run func(done answer)) (proto.Message, error) {
 	case o := <-done:
 		return o.reply, o.err
 	case <-ctx.Done():
-		return nil, messages.AsFailure(ctx.Err())
+		return nil, ctx.Err()
 	}
 }
 
@@ -81,7 +98,6 @@ type replyProcess struct {
 	pid         *actor.PID
 	done        answer
 	stopWaiting func() bool
-	cancel      context.CancelFunc
 	finished    atomic.Bool
 }
 
@@ -103,7 +119,6 @@ func (*replyProcess) Stop(*actor.PID) {}
 
 func (r *replyProcess) finish(reply proto.Message, err error) {
 	if r.finished.CompareAndSwap(false, true) {
-		r.cancel()
 		r.registry.Remove(r.pid)
 		r.done(reply, err)
 	}

@@ -69,6 +69,12 @@ func (s *subscriptionRecord) allCriteria() []subscriptions.Criterion {
 	return slices.Collect(maps.Keys(s.criteria))
 }
 
+func (s *subscriptionRecord) criteriaWhere(passes func(subscriptions.Criterion) bool) []subscriptions.Criterion {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.criteria.Where(passes)
+}
+
 func (s *subscriptionRecord) isEmpty() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -16,19 +16,27 @@ const messageOverhead = 512
 
 // Publish hands a message to the router, and calls done with the outcome.
 func (t *Tree) Publish(request *messages.Publish, done func(*messages.Published, error)) {
-	size := int64(proto.Size(request) + messageOverhead)
-	finish := func(reply proto.Message, err error) {
-		t.publishBytes.Add(-size)
+	t.admit(func(reply proto.Message, err error) {
 		t.observer.refused("publish", err)
 		published, _ := reply.(*messages.Published)
 		done(published, err)
-	}
+	}, func(lifetime context.Context, done answer) { t.publish(lifetime, request, done) })
+}
+
+// publish counts a message until the tree is done with it, and not only until
+// its publisher's time is up: otherwise a slow actor's mailbox would grow for ever.
+func (t *Tree) publish(lifetime context.Context, request *messages.Publish, done answer) {
+	size := int64(proto.Size(request) + messageOverhead)
 	if held := t.publishBytes.Add(size); held > t.config.Limits.PublishBytes && held > size {
-		finish(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE,
-			"the node is busy: %d bytes of messages are in progress", held-size))
+		t.publishBytes.Add(-size)
+		done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: %d bytes of messages are in progress", held-size))
 		return
 	}
-	t.admit(t.router.Load(), request, finish)
+	done = inTime(done)
+	t.post(lifetime, t.router.Load(), request, func(reply proto.Message, err error) {
+		t.publishBytes.Add(-size)
+		done(reply, err)
+	})
 }
 
 // Query returns one page of history.
@@ -61,10 +69,10 @@ func (t *Tree) Resume(link messages.Link) {
 }
 
 func (t *Tree) query(query *messages.Query, done answer) {
-	t.admit(t.archive.Load(), query, func(reply proto.Message, err error) {
+	t.admit(func(reply proto.Message, err error) {
 		t.observer.refused("query", err)
 		done(reply, err)
-	})
+	}, func(lifetime context.Context, done answer) { t.request(lifetime, t.archive.Load(), query, done) })
 }
 
 func (t *Tree) awaitSession(ctx context.Context, link messages.Link, request *pb.PeerRequest) error {
@@ -76,11 +84,11 @@ func (t *Tree) awaitSession(ctx context.Context, link messages.Link, request *pb
 // since a message can hold only its number.
 func (t *Tree) askSession(link messages.Link, request *pb.PeerRequest, done answer) {
 	request.Peer, request.Link = link.Peer(), t.roster.lend(link)
-	t.admit(t.sessions.Load(), request, func(reply proto.Message, err error) {
+	t.admit(func(reply proto.Message, err error) {
 		t.roster.takeBack(request.Link)
 		if request.GetSubscribe() != nil {
 			t.observer.refused("subscribe", err)
 		}
 		done(reply, err)
-	})
+	}, func(lifetime context.Context, done answer) { t.request(lifetime, t.sessions.Load(), request, done) })
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/subscriptions"
 )
 
 // session serves one peer: it owns the peer's link and outbox, and supervises
@@ -122,8 +123,8 @@ func (s *session) allow(request *messages.Subscribe) error {
 	return nil
 }
 
-// unsubscribe goes to every subscription of the dialect if the id is unknown,
-// since nwaku and go-waku send a fresh one.
+// unsubscribe goes to every subscription of the dialect if it gives no id. In
+// filter beta1 an unknown id counts as none, since nwaku and go-waku send a fresh one.
 func (s *session) unsubscribe(request *messages.Unsubscribe) error {
 	if err := request.Validate(); err != nil {
 		return err
@@ -132,8 +133,12 @@ func (s *session) unsubscribe(request *messages.Unsubscribe) error {
 		return s.ask(record, request)
 	}
 	outcome := errNoSubscription()
+	if request.Id != "" && request.Dialect != messages.Dialect_DIALECT_LEGACY_FILTER {
+		return outcome
+	}
+	under := subscriptions.Under(request.PubsubTopic, request.ContentTopics)
 	for key, record := range s.peer.subscriptions {
-		if key.dialect == request.Dialect && s.ask(record, request) == nil {
+		if key.dialect == request.Dialect && len(record.criteriaWhere(under)) > 0 && s.ask(record, request) == nil {
 			outcome = nil
 		}
 	}
@@ -142,7 +147,7 @@ func (s *session) unsubscribe(request *messages.Unsubscribe) error {
 
 // ask waits for a subscription's answer, which holds up no other peer.
 func (s *session) ask(record *subscriptionRecord, request proto.Message) error {
-	_, err := await(context.Background(), func(done answer) { s.request(s.children[record], request, done) })
+	_, err := await(context.Background(), func(done answer) { s.request(s.context(), s.children[record], request, done) })
 	return err
 }
 

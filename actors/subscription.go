@@ -67,9 +67,7 @@ func (s *subscription) checkRoom(growth int64) error {
 }
 
 func (s *subscription) unsubscribe(request *messages.Unsubscribe) error {
-	s.record.mu.Lock()
-	remove := s.record.criteria.Under(request.PubsubTopic, request.ContentTopics)
-	s.record.mu.Unlock()
+	remove := s.record.criteriaWhere(subscriptions.Under(request.PubsubTopic, request.ContentTopics))
 	if len(remove) == 0 {
 		return errNoSubscription()
 	}

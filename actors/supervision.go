@@ -95,7 +95,8 @@ type supervised struct {
 	mailbox      actor.Mailbox
 	timer        *time.Timer
 	failedStarts int
-	leaving      bool
+	// leaving holds from a restart or stop until the next start. stopping is for good.
+	leaving, stopping bool
 }
 
 func (t *Tree) spawn(parent actor.SpawnerContext, k *kind, incarnate func() behaviour) *actor.PID {
@@ -126,9 +127,14 @@ func (s *supervised) Receive(ctx actor.Context) {
 	}()
 	switch ctx.Message().(type) {
 	case *actor.Started:
+		if s.stopping { // protoactor lets a restart overtake a stop that waits for children
+			ctx.Stop(ctx.Self())
+			return
+		}
 		message, isProto, s.leaving = &pb.Rebuild{}, true, false
 	case *actor.Restarting, *actor.Stopping, *actor.Stopped:
-		message, s.leaving = nil, true
+		_, restarting := ctx.Message().(*actor.Restarting)
+		message, s.leaving, s.stopping = nil, true, s.stopping || !restarting
 		s.leave(ctx)
 		return
 	}

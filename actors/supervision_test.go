@@ -69,7 +69,7 @@ func (l *load) run(topics []string) {
 		link.hangUp(nil)
 	})
 	l.repeat(func(int) { // the embedding program's actors
-		_, _ = await(context.Background(), func(done answer) { l.request(l.PID(), &messages.Query{Limit: 1}, done) })
+		_, _ = await(context.Background(), func(done answer) { l.request(l.context(), l.PID(), &messages.Query{Limit: 1}, done) })
 	})
 }
 
@@ -267,5 +267,48 @@ func TestARequestThatGetsNoAnswerTimesOut(t *testing.T) {
 		f := start(t, Config{Hooks: Hooks{Publish: func(*messages.Publish) error { <-hook; return nil }}})
 		_, err := f.tryPublish(message(chat, "x"))
 		wantFailure(t, err, messages.Code_CODE_UNAVAILABLE, "within 10s")
+	})
+}
+
+func TestARestartDuringTheStopDoesNotUndoIt(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		f := start(t, Config{Hooks: Hooks{Publish: func(*messages.Publish) error { <-time.After(3 * time.Second); return nil }}})
+		root, _ := f.system.ProcessRegistry.Get(f.PID())
+		f.publishAll(1, "")
+		pass(time.Second)
+		time.AfterFunc(time.Second, func() { root.SendSystemMessage(f.PID(), &actor.Restart{}) }) // as the caller's supervisor may
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		if err := f.Stop(ctx); err != nil {
+			t.Error(err)
+			root.Stop(f.PID())
+		}
+	})
+}
+
+// borrowedLink is a connection of the caller's own host.
+type borrowedLink struct {
+	*testLink
+	t *testing.T
+}
+
+func (l borrowedLink) Close(messages.CloseReason) {
+	l.t.Error("the node closed a link that it had let go of")
+}
+
+func TestTheStopLeavesALinkThatHasEndedAlone(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		f, link := start(t, Config{}), borrowedLink{newTestLink("phone"), t}
+		if err := f.trySubscribe(link, chat); err != nil {
+			t.Fatal(err)
+		}
+		f.beforeReceive.Store(new(func(k *kind, _ proto.Message) {
+			if k == sessionKind {
+				<-time.After(2 * time.Second)
+			}
+		}))
+		f.wake(f.roster.peer("phone")) // this keeps the session from hearing of the end
+		pass(time.Second)
+		link.hangUp(nil)
 	})
 }

@@ -59,7 +59,8 @@ type Tree struct {
 	// What the root's current incarnation has started.
 	router, expiry, sessions, archive atomic.Pointer[actor.PID]
 	fanouts                           []atomic.Pointer[actor.PID]
-	lifetime                          atomic.Pointer[context.Context]
+	// lifetime becomes ready too once all those have been started.
+	lifetime, ready atomic.Pointer[context.Context]
 
 	peerPool pool.Pool
 	census   census
@@ -155,7 +156,7 @@ func (t *Tree) Drain(ctx context.Context) {
 }
 
 // Stop ends every actor and closes every subscriber's link. After a nil error
-// the store is no longer in use.
+// the store is no longer in use, and no hook is called again.
 func (t *Tree) Stop(ctx context.Context) error {
 	t.draining.Store(true)
 	t.fail(nil)
@@ -166,7 +167,7 @@ func (t *Tree) Stop(ctx context.Context) error {
 	case <-t.stopped:
 		return nil
 	case <-ctx.Done():
-		return fmt.Errorf("an actor is still busy: %w", ctx.Err())
+		return fmt.Errorf("a hook or the store has not returned: %w", ctx.Err())
 	}
 }
 
@@ -184,10 +185,14 @@ func (t *Tree) checkServed(pubsubTopic string) error {
 		"this node does not serve pubsub topic %.80q; it serves %.400s", pubsubTopic, fmt.Sprint(t.topics))
 }
 
-// forbidden turns a hook's refusal into a Failure.
+// forbidden turns a hook's refusal into a Failure, with a code that peers take for one.
 func forbidden(err error) error {
-	if _, isFailure := errors.AsType[*messages.Failure](err); isFailure || err == nil {
-		return err
+	failure, isFailure := errors.AsType[*messages.Failure](err)
+	switch {
+	case err == nil, isFailure && failure == nil:
+		return nil
+	case failure.GetCode() >= messages.Code_CODE_BAD_REQUEST:
+		return failure
 	}
 	return messages.Failf(messages.Code_CODE_FORBIDDEN, "%v", err)
 }

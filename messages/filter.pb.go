@@ -180,8 +180,8 @@ func (x *Subscribe) GetSubscriber() string {
 }
 
 // Unsubscribe removes criteria from the subscription with this dialect and id
-// or, if there is none with that id, from all of that dialect. The answer is
-// Accepted, or Failure if nothing was there to remove.
+// or, if there is none and the id is empty, from all of that dialect. The answer
+// is Accepted, or Failure if nothing was there to remove.
 type Unsubscribe struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty means under every pubsub topic.

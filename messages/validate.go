@@ -36,6 +36,9 @@ func (m *WakuMessage) Validate(pubsubTopic string) error {
 
 // Validate returns a Failure unless the request is well formed.
 func (s *Subscribe) Validate() error {
+	if s == nil {
+		return errNoRequest()
+	}
 	if len(s.GetId()) > MaxTopicSize {
 		return Failf(Code_CODE_BAD_REQUEST, "subscription id is %d bytes, and the limit is %d", len(s.GetId()), MaxTopicSize)
 	}
@@ -44,11 +47,17 @@ func (s *Subscribe) Validate() error {
 
 // Validate returns a Failure unless the request is well formed.
 func (u *Unsubscribe) Validate() error {
+	if u == nil {
+		return errNoRequest()
+	}
 	return checkFilters(u.GetPubsubTopic(), u.GetContentTopics(), nil)
 }
 
 // Validate returns a Failure unless the query is well formed.
 func (q *Query) Validate() error {
+	if q == nil {
+		return errNoRequest()
+	}
 	if _, known := Order_name[int32(q.GetOrder())]; !known {
 		return Failf(Code_CODE_BAD_REQUEST, "order %d is unknown", q.GetOrder())
 	}
@@ -72,6 +81,8 @@ func (q *Query) Validate() error {
 	}
 	return checkFilters(q.GetPubsubTopic(), q.GetContentTopics(), q.GetBloom())
 }
+
+func errNoRequest() error { return Failf(Code_CODE_BAD_REQUEST, "no request given") }
 
 func checkFilters(pubsubTopic string, contentTopics []string, bloom []byte) error {
 	limit := MaxContentTopics

@@ -2,11 +2,6 @@
 // data structures, none of them safe for concurrent use.
 package subscriptions
 
-import (
-	"maps"
-	"slices"
-)
-
 // Criterion selects messages. An empty field admits any topic, except that
 // messages.MailTopic must be named.
 type Criterion struct {
@@ -32,33 +27,29 @@ type Criteria map[Criterion]struct{}
 
 // Without returns the members that other lacks.
 func (c Criteria) Without(other Criteria) []Criterion {
-	var rest []Criterion
-	for criterion := range c {
-		if _, both := other[criterion]; !both {
-			rest = append(rest, criterion)
-		}
-	}
-	return rest
+	return c.Where(func(criterion Criterion) bool {
+		_, both := other[criterion]
+		return !both
+	})
 }
 
-// Under returns the members that an unsubscribe from these topics removes. An
-// empty pubsub topic stands for all of them, and so do no content topics. A
-// member for any pubsub topic is under each.
-func (c Criteria) Under(pubsubTopic string, contentTopics []string) []Criterion {
-	if pubsubTopic == "" || len(contentTopics) == 0 {
-		named := CriteriaOf("", contentTopics)
-		return slices.DeleteFunc(slices.Collect(maps.Keys(c)), func(member Criterion) bool {
-			_, isNamed := named[Criterion{ContentTopic: member.ContentTopic}]
-			otherPubsub := pubsubTopic != "" && member.PubsubTopic != "" && member.PubsubTopic != pubsubTopic
-			return otherPubsub || len(contentTopics) > 0 && !isNamed
-		})
+// Under returns a test for the criteria that an unsubscribe from these topics
+// removes. An empty pubsub topic stands for all of them, and so do no content
+// topics. A criterion for any pubsub topic is under each.
+func Under(pubsubTopic string, contentTopics []string) func(Criterion) bool {
+	named := CriteriaOf("", contentTopics)
+	return func(c Criterion) bool {
+		_, isNamed := named[Criterion{ContentTopic: c.ContentTopic}]
+		return (isNamed || len(contentTopics) == 0) && (pubsubTopic == "" || c.PubsubTopic == "" || c.PubsubTopic == pubsubTopic)
 	}
+}
+
+// Where returns the members that pass a test.
+func (c Criteria) Where(passes func(Criterion) bool) []Criterion {
 	var members []Criterion
-	for named := range CriteriaOf(pubsubTopic, contentTopics) {
-		for _, candidate := range []Criterion{named, {ContentTopic: named.ContentTopic}} {
-			if _, held := c[candidate]; held {
-				members = append(members, candidate)
-			}
+	for criterion := range c {
+		if passes(criterion) {
+			members = append(members, criterion)
 		}
 	}
 	return members

@@ -87,7 +87,7 @@ func TestWhatAnUnsubscribeRemoves(t *testing.T) {
 		{"", nil, "[{ c} {p a} {p b} {q a}]"},
 		{"r", []string{"a"}, "[]"},
 	} {
-		got := held.Under(c.pubsub, c.content)
+		got := held.Where(Under(c.pubsub, c.content))
 		slices.SortFunc(got, func(a, b Criterion) int { return cmp.Compare(fmt.Sprint(a), fmt.Sprint(b)) })
 		if fmt.Sprint(got) != c.want {
 			t.Errorf("under %q %q: %v, want %s", c.pubsub, c.content, got, c.want)

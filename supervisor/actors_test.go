@@ -1,6 +1,7 @@
 package supervisor_test
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
@@ -139,4 +140,58 @@ func TestTheTreeLivesUnderTheCallersSupervisor(t *testing.T) {
 	if !strings.Contains(fmt.Sprint(node.Err()), "supervisor stopped it") {
 		t.Errorf("the node reports %v", node.Err())
 	}
+}
+
+func TestASubscriberMustBeALiveActor(t *testing.T) {
+	system := actor.NewActorSystem()
+	node := start(t, supervisor.Config{Parent: system.Root})
+	for _, request := range []*messages.Subscribe{{}, {Subscriber: "nobody"}, nil} {
+		reply, err := system.Root.RequestFuture(node.PID(), request, time.Minute).Result()
+		if failure, _ := reply.(*messages.Failure); !strings.Contains(failure.GetReason(), "Subscriber") {
+			t.Errorf("%v got %T %v, %v", request, reply, reply, err)
+		}
+	}
+	if subscribers := node.Subscribers(); len(subscribers) != 0 {
+		t.Errorf("left behind: %v", subscribers)
+	}
+}
+
+func TestAnActorsSecondUnsubscribeLeavesItsOtherSubscriptions(t *testing.T) {
+	system := actor.NewActorSystem()
+	node, reader := start(t, supervisor.Config{Parent: system.Root}), newProbe(t, system)
+	for _, id := range []string{"a", "b", "c"} {
+		ask[*messages.Accepted](t, reader, node, &messages.Subscribe{Id: id})
+	}
+	ask[*messages.Accepted](t, reader, node, &messages.Unsubscribe{Id: "a"})
+	ask[*messages.Failure](t, reader, node, &messages.Unsubscribe{Id: "a"})
+	ask[*messages.Accepted](t, reader, node, &messages.Unsubscribe{})
+	if subscribers := node.Subscribers(); len(subscribers) != 0 {
+		t.Errorf("an unsubscribe with no id left %v", subscribers)
+	}
+}
+
+func TestAParentThatRestartsCanStartTheNodeAgain(t *testing.T) {
+	system, dir, nodes := actor.NewActorSystem(), t.TempDir(), make(chan *supervisor.Node, 1)
+	var node *supervisor.Node
+	parent := system.Root.Spawn(actor.PropsFromFunc(func(c actor.Context) {
+		switch m := c.Message().(type) {
+		case *actor.Started:
+			node = must(supervisor.Start(t.Context(), supervisor.Config{Parent: c, DataDir: dir}))
+			nodes <- node
+		case *actor.Restarting, *actor.Stopping:
+			if err := node.Shutdown(context.Background()); err != nil {
+				t.Error(err)
+			}
+		case string:
+			panic(m)
+		}
+	}))
+	must(next(t, nodes).Publish(t.Context(), "", text("kept")))
+	system.Root.Send(parent, "a fault of the parent's")
+	second := next(t, nodes)
+	if page := must(second.Query(t.Context(), &messages.Query{})); len(page.Entries) != 1 {
+		t.Errorf("history is %v", page)
+	}
+	system.Root.Stop(parent)
+	next(t, second.Done())
 }

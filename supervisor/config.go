@@ -52,7 +52,8 @@ type Config struct {
 
 	// Parent spawns the tree, and so supervises it: the Root of the caller's actor
 	// system, or the Context of an actor, which must then call Start from its
-	// Receive. Nil means an actor system of the node's own.
+	// Receive, and Shutdown on Restarting and Stopping. Nil means an actor system of
+	// the node's own.
 	Parent actor.SpawnerContext
 	// Logger takes the node's logs. Nil means none.
 	Logger *slog.Logger

@@ -15,7 +15,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,11 +27,15 @@ import (
 	"github.com/wakurouter/wakurouter/transport"
 )
 
-// drainTimeout is the longest that a shutdown waits for slow subscribers.
-const drainTimeout = 5 * time.Second
+const (
+	// drainTimeout is the longest that a shutdown waits for slow subscribers.
+	drainTimeout = 5 * time.Second
+	// stopTimeout is the longest that it then waits for a hook or a call to the store.
+	stopTimeout = 20 * time.Second
+)
 
 // Node is a running service node. Its methods may be called concurrently, and
-// those that take a request fail with a *messages.Failure.
+// those that take a request fail with a *messages.Failure or their context's error.
 type Node struct {
 	config   Config
 	identity crypto.PrivKey
@@ -43,7 +46,7 @@ type Node struct {
 	subscriptions atomic.Uint64
 
 	closers  []func() error
-	stopping sync.Once
+	stopping atomic.Bool
 	closeErr error
 	done     chan struct{}
 }
@@ -105,7 +108,8 @@ func (n *Node) Err() error { return n.tree.Err() }
 
 // Shutdown refuses new requests, answers those in progress, gives subscribers up
 // to five seconds to take their pushes, and closes what the node made. If ctx
-// ends first it returns, and the rest goes on without the wait: see Done.
+// ends first it returns, and the rest goes on without the wait: see Done. After
+// a nil error no hook is called again.
 func (n *Node) Shutdown(ctx context.Context) error {
 	go n.shutDown(ctx)
 	select {
@@ -117,13 +121,14 @@ func (n *Node) Shutdown(ctx context.Context) error {
 }
 
 func (n *Node) shutDown(ctx context.Context) {
-	n.stopping.Do(func() {
-		ctx, cancel := context.WithTimeout(ctx, drainTimeout)
-		defer cancel()
-		n.tree.Drain(ctx)
-		n.closeErr = n.closeParts()
-		close(n.done)
-	})
+	if n.stopping.Swap(true) {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, drainTimeout)
+	defer cancel()
+	n.tree.Drain(ctx)
+	n.closeErr = n.closeParts()
+	close(n.done)
 }
 
 func (n *Node) closeParts() (err error) {

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -214,4 +215,51 @@ func TestABadConfigIsOneClearLine(t *testing.T) {
 			t.Errorf("got %v, want one line with %q", err, cause)
 		}
 	}
+}
+
+func TestAHookThatWaitsForTheShutdownDoesNotHangIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var node *supervisor.Node
+		outcome := make(chan error, 1)
+		node = must(supervisor.Start(t.Context(), supervisor.Config{NoStore: true, Hooks: actors.Hooks{Publish: func(*messages.Publish) error {
+			outcome <- node.Shutdown(context.Background())
+			return nil
+		}}}))
+		_, _ = node.Publish(t.Context(), "", text("stop"))
+		if err := next(t, outcome); !strings.Contains(fmt.Sprint(err), "a hook") {
+			t.Errorf("the shutdown says %v", err)
+		}
+		<-time.After(time.Second) // a dead letter leaves protoactor a goroutine for a moment
+	})
+}
+
+func TestACallThatIsGivenUpReturnsItsContextsError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		wait := func() error { <-time.After(3 * time.Second); return nil }
+		node := must(supervisor.Start(t.Context(), supervisor.Config{Embedded: pebble.Options{Shards: 1}, Hooks: actors.Hooks{
+			Publish:   func(*messages.Publish) error { return wait() },
+			Query:     func(*messages.Query) error { return wait() },
+			Subscribe: func(string, *messages.Subscribe) error { return wait() },
+		}}))
+		began := time.Now()
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, publishErr := node.Publish(ctx, "", text("x"))
+		_, queryErr := node.Query(ctx, &messages.Query{})
+		_, subscribeErr := node.Subscribe(ctx, "", chat)
+		for call, err := range map[string]error{"publish": publishErr, "query": queryErr, "subscribe": subscribeErr} {
+			if !errors.Is(err, context.DeadlineExceeded) {
+				t.Errorf("%s: %T %v", call, err, err)
+			}
+		}
+		if took := time.Since(began); took != time.Second {
+			t.Errorf("the calls took %v", took)
+		}
+		<-time.After(5 * time.Second)
+		if subscribers := node.Subscribers(); len(subscribers) != 0 {
+			t.Errorf("left behind: %v", subscribers)
+		}
+		check(node.Shutdown(t.Context()))
+		<-time.After(time.Second)
+	})
 }

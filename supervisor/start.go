@@ -101,7 +101,11 @@ func (n *Node) startTree() (err error) {
 		Store: c.Store, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
 	})
 	if err == nil {
-		n.onClose(func() error { return n.tree.Stop(context.Background()) })
+		n.onClose(func() error {
+			ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+			defer cancel()
+			return n.tree.Stop(ctx)
+		})
 	}
 	return err
 }

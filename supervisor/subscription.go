@@ -28,15 +28,17 @@ func (n *Node) Subscribe(ctx context.Context, pubsubTopic string, contentTopics 
 	context.AfterFunc(link.ctx, link.closeChannel)
 	s := &Subscription{C: link.entries, node: n, link: link}
 	if err := n.tree.Subscribe(ctx, link, &messages.Subscribe{PubsubTopic: pubsubTopic, ContentTopics: contentTopics}); err != nil {
-		s.Close()
+		s.end(ctx) // the request may yet succeed, and this one follows it
 		return nil, err
 	}
 	return s, nil
 }
 
 // Close ends the subscription.
-func (s *Subscription) Close() {
-	_ = s.node.tree.Unsubscribe(context.Background(), s.link, &messages.Unsubscribe{}) // it fails only if it has ended already
+func (s *Subscription) Close() { s.end(context.Background()) }
+
+func (s *Subscription) end(ctx context.Context) {
+	_ = s.node.tree.Unsubscribe(ctx, s.link, &messages.Unsubscribe{}) // it is sent whatever ctx, and fails only if it has ended already
 	s.link.cancel(nil)
 }
 
