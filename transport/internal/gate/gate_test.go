@@ -10,15 +10,15 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 )
 
-// socket stands for a connection from a made-up address. Nothing is sent to it.
-type socket struct {
+// fakeSocket stands for a connection from a made-up address. Nothing is sent to it.
+type fakeSocket struct {
 	remote ma.Multiaddr
 	closed bool
 }
 
-func (s *socket) LocalMultiaddr() ma.Multiaddr  { return nil }
-func (s *socket) RemoteMultiaddr() ma.Multiaddr { return s.remote }
-func (s *socket) Close() error                  { s.closed = true; return nil }
+func (s *fakeSocket) LocalMultiaddr() ma.Multiaddr  { return nil }
+func (s *fakeSocket) RemoteMultiaddr() ma.Multiaddr { return s.remote }
+func (s *fakeSocket) Close() error                  { s.closed = true; return nil }
 
 type fixture struct {
 	*Gate
@@ -33,9 +33,9 @@ func newFixture(config Config) *fixture {
 	return f
 }
 
-func (f *fixture) accept(ip string) (*socket, network.ConnManagementScope, error) {
+func (f *fixture) accept(ip string) (*fakeSocket, network.ConnManagementScope, error) {
 	f.port++
-	s := &socket{remote: ma.StringCast(fmt.Sprintf("%s/tcp/%d", ip, f.port))}
+	s := &fakeSocket{remote: ma.StringCast(fmt.Sprintf("%s/tcp/%d", ip, f.port))}
 	f.InterceptAccept(s)
 	scope, err := f.OpenConnection(network.DirInbound, true, s.remote)
 	return s, scope, err
