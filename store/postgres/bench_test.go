@@ -33,16 +33,22 @@ func benchTopic(i int) (pubsubTopic, contentTopic string) {
 	return messages.Cluster{}.ShardTopic(uint16(i % messages.DefaultShardCount)), fmt.Sprintf("/app/1/room-%d/proto", i%benchTopics)
 }
 
+func benchEntries(g *storetest.Generator, count int, at, step int64) []*messages.Entry {
+	entries := make([]*messages.Entry, count)
+	for i := range entries {
+		pubsubTopic, contentTopic := benchTopic(g.IntN(benchTopics))
+		entries[i] = messages.NewEntry(pubsubTopic, &messages.WakuMessage{Payload: g.Bytes(benchPayload), ContentTopic: contentTopic, Timestamp: at}, at)
+		at += step
+	}
+	return entries
+}
+
 func fillArchive(b *testing.B, url string, count int) benchArchive {
 	a, g := benchArchive{Backend: open(b, url), url: url}, storetest.NewGenerator(1)
 	var spent time.Duration
 	for first := 0; first < count; first += benchBatch {
-		batch := make([]*messages.Entry, benchBatch)
-		for i := range batch {
-			at := storetest.Epoch - int64(benchSpan)/int64(count)*int64(count-first-i)
-			pubsubTopic, contentTopic := benchTopic(g.IntN(benchTopics))
-			batch[i] = messages.NewEntry(pubsubTopic, &messages.WakuMessage{Payload: g.Bytes(benchPayload), ContentTopic: contentTopic, Timestamp: at}, at)
-		}
+		step := int64(benchSpan) / int64(count)
+		batch := benchEntries(g, benchBatch, storetest.Epoch-step*int64(count-first), step)
 		began := time.Now()
 		storetest.Append(b, a, batch)
 		spent += time.Since(began)
@@ -114,6 +120,23 @@ func BenchmarkArchive(b *testing.B) {
 			if large > 2*small {
 				b.Errorf("a page takes %.2f ms of the larger archive, and %.2f ms of the smaller", large, small)
 			}
+		})
+	}
+	g := storetest.NewGenerator(2)
+	for _, size := range []int{1, 100} {
+		b.Run(fmt.Sprint("ingest-batch=", size), func(b *testing.B) {
+			var spent [2]time.Duration
+			for b.Loop() {
+				batch := benchEntries(g, size, storetest.Epoch+b.Elapsed().Nanoseconds(), 1)
+				for i, a := range archives {
+					began := time.Now()
+					storetest.Append(b, a, batch)
+					spent[i] += time.Since(began)
+				}
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(float64(b.N*size)/spent[0].Seconds(), "messages/s-100k")
+			b.ReportMetric(float64(b.N*size)/spent[1].Seconds(), "messages/s-1M")
 		})
 	}
 }

@@ -40,4 +40,4 @@ const hashFieldSize = 2 + messages.HashSize
 
 // rowOverhead is about the disk that a row and its index entries take beyond the
 // entry's own size. BenchmarkArchive measures it.
-const rowOverhead = 1000
+const rowOverhead = 1300
