@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
@@ -170,11 +171,13 @@ func outlast(t *testing.T, node *harness.Served, breakDatabase func() (mend func
 	before, err := conn.Publish(t.Context(), pubsubTopic, &messages.WakuMessage{ContentTopic: contentTopic, Payload: []byte("before")})
 	must(t, err)
 
-	mend := breakDatabase()
+	mend, broken := breakDatabase(), time.Now()
 	harness.Eventually(t, "health to turn red", func() bool { return !isHealthy(t, node) })
+	red := time.Now()
 	during := &messages.WakuMessage{ContentTopic: contentTopic, Payload: []byte("during"), Timestamp: before.Message.Timestamp + 1}
 	_, publishErr := conn.Publish(t.Context(), pubsubTopic, during)
 	_, queryErr := conn.Page(t.Context(), &messages.Query{})
+	t.Logf("red after %v, and both refused within %v", red.Sub(broken), time.Since(red))
 	for _, err := range []error{publishErr, queryErr} {
 		if err == nil || !strings.Contains(err.Error(), "503") || messages.AsFailure(err).Code != messages.Code_CODE_UNAVAILABLE {
 			t.Fatalf("without the database, a request gave %v", err)

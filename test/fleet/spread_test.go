@@ -23,7 +23,7 @@ const (
 // BenchmarkSpread gives the same subscribers and messages to one, two and three
 // nodes, and fails unless the busiest node's CPU falls each time.
 func BenchmarkSpread(b *testing.B) {
-	var busiest []float64
+	busiest := map[int]float64{}
 	for nodes := 1; nodes <= 3; nodes++ {
 		b.Run(fmt.Sprint("nodes=", nodes), func(b *testing.B) {
 			each := measureSpread(b, startFleet(b, nodes, []string{"--peer"}, "--rate-limit", "off"))
@@ -31,10 +31,10 @@ func BenchmarkSpread(b *testing.B) {
 			for i, cpu := range each {
 				b.ReportMetric(cpu, fmt.Sprintf("node%d-cpu-ms/message", i+1))
 			}
-			if len(busiest) == nodes-1 && nodes > 1 && slices.Max(each) >= busiest[nodes-2] {
-				b.Errorf("the busiest node takes %.1f ms a message, and took %.1f with one node fewer", slices.Max(each), busiest[nodes-2])
+			if before, ran := busiest[nodes-1]; ran && slices.Max(each) >= before {
+				b.Errorf("the busiest node takes %.1f ms a message, and took %.1f with one node fewer", slices.Max(each), before)
 			}
-			busiest = append(busiest, slices.Max(each))
+			busiest[nodes] = slices.Max(each)
 		})
 	}
 }
