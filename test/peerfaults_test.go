@@ -206,7 +206,8 @@ func TestAllPeersReturnAtOnceAfterARestart(t *testing.T) {
 		go func() { pushed.Wait(); close(all) }()
 		harness.Receive(t, all, "the drain to reach every peer")
 		if address := node.TCP; round == 0 {
-			node = harness.Serve(t, "--data-dir", node.DataDir, "--listen", address[:strings.Index(address, "/p2p/")])
+			listen, _, _ := strings.Cut(address, "/p2p/")
+			node = harness.Serve(t, "--data-dir", node.DataDir, "--listen", listen)
 			node.TCP = address // which works only if the key has lasted
 		}
 	}

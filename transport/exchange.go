@@ -25,6 +25,9 @@ const (
 	maxConnectionTransfer = 32 << 20
 	maxTotalTransfer      = 256 << 20
 	exemptTransfer        = 4 << 10
+	// Part of the total is kept for connections that hold little, so that a few
+	// greedy ones cannot keep every large message out.
+	modestTransfer, keptTransfer = 256 << 10, 64 << 20
 	// A refused request is read to its end, within reason: its sender may not
 	// look for the reply until it has written it all.
 	maxSkipped, skipTimeout = 2 << 20, 2 * time.Second
@@ -139,7 +142,11 @@ func (x *exchange) holdTransfer(size int64) error {
 	if !x.conn.inTransfer.Take(size, maxConnectionTransfer) {
 		return messages.Failf(messages.Code_CODE_TOO_MANY_REQUESTS, "too many bytes are in transfer on this connection")
 	}
-	if !x.server.inTransfer.Take(size, maxTotalTransfer) {
+	total := int64(maxTotalTransfer)
+	if x.conn.inTransfer.Held() > modestTransfer {
+		total -= keptTransfer
+	}
+	if !x.server.inTransfer.Take(size, total) {
 		x.conn.inTransfer.Release(size)
 		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: too many bytes are in transfer")
 	}

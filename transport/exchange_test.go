@@ -60,12 +60,14 @@ func TestEachStageOfAnExchangeHasADeadline(t *testing.T) {
 func TestTheBytesInTransferAreBoundedInTotal(t *testing.T) {
 	s := unstarted(Config{}, &bytes.Buffer{})
 	var held []*exchange
-	for range 8 {
-		x := exchangeWith(t, s, nil)
-		if err := x.holdTransfer(32 << 20); err != nil {
-			t.Fatal(err)
+	fill := func(size int64) (connections int) {
+		for x := exchangeWith(t, s, nil); x.holdTransfer(size) == nil; x = exchangeWith(t, s, nil) {
+			held, connections = append(held, x), connections+1
 		}
-		held = append(held, x)
+		return connections
+	}
+	if greedy, modest := fill(32<<20), fill(256<<10); greedy != 6 || modest != 256 {
+		t.Errorf("%d greedy connections left room for %d modest ones", greedy, modest)
 	}
 	outcome := func(size int) messages.Code {
 		x := exchangeWith(t, s, wire.Frame(make([]byte, size)))
