@@ -163,7 +163,9 @@ func TestAnActorsSecondUnsubscribeLeavesItsOtherSubscriptions(t *testing.T) {
 		ask[*messages.Accepted](t, reader, node, &messages.Subscribe{Id: id})
 	}
 	ask[*messages.Accepted](t, reader, node, &messages.Unsubscribe{Id: "a"})
-	ask[*messages.Failure](t, reader, node, &messages.Unsubscribe{Id: "a"})
+	if failure := ask[*messages.Failure](t, reader, node, &messages.Unsubscribe{Id: "a"}); failure.Code != messages.Code_CODE_NOT_FOUND {
+		t.Errorf("the second got %v", failure.Code)
+	}
 	ask[*messages.Accepted](t, reader, node, &messages.Unsubscribe{})
 	if subscribers := node.Subscribers(); len(subscribers) != 0 {
 		t.Errorf("an unsubscribe with no id left %v", subscribers)

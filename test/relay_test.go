@@ -32,7 +32,9 @@ func awaitRelayPeers(t *testing.T, node *supervisor.Node, count uint32) {
 	})
 }
 
-func relayingWith(nodes ...*supervisor.Node) (config supervisor.Config) {
+// relayingWith leaves history off, so that a burst need not be stored within its deadline.
+func relayingWith(nodes ...*supervisor.Node) supervisor.Config {
+	config := supervisor.Config{NoStore: true}
 	for _, node := range nodes {
 		config.Network.Peers = append(config.Network.Peers, node.Addrs()[0])
 	}
@@ -98,7 +100,7 @@ func TestRelayWithStockPubsub(t *testing.T) {
 
 func TestABurstCrossesATriangleOfNodesOnce(t *testing.T) {
 	t.Parallel()
-	a := harness.Embed(t, supervisor.Config{})
+	a := harness.Embed(t, relayingWith())
 	b := harness.Embed(t, relayingWith(a))
 	nodes := []*supervisor.Node{a, b, harness.Embed(t, relayingWith(a, b))}
 	const each = 1000
