@@ -18,7 +18,8 @@ type Backend interface {
 	Shards() []Shard
 	// Trim removes the oldest entries, by Entry.Time, until the archive is within
 	// the retention, gives their disk back and returns how many it removed. It
-	// is called every few seconds, and is cheap when there is nothing to do.
+	// may work in whole partitions, and so end somewhat off the bound. It is called
+	// every few seconds, and is cheap when there is nothing to do.
 	Trim(ctx context.Context, retention Retention, now time.Time) (int64, error)
 	Close() error
 }
