@@ -13,9 +13,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/client"
 )
 
 func TestEachProtocolHasARateLimitForEachPeer(t *testing.T) {
@@ -107,13 +109,16 @@ func TestAPeersOldestConnectionGivesWay(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	oldest := mustDialSubscriber(t, node.Addrs()[0], client.Config{Identity: key}, rawChat)
 	var twins []*harness.Peer
-	for range 5 {
+	for range 4 {
 		twins = append(twins, harness.Connect(t, node.Addrs()[0], libp2p.Identity(key)))
 		rawFilter(t, twins[len(twins)-1], 200, rawSubscribe, rawShard0, rawChat)
 	}
-	harness.Eventually(t, "the oldest to be closed", func() bool { return !twins[0].IsConnected() })
+	if harness.Receive(t, oldest.Done(), "the oldest to be closed"); !errors.Is(oldest.Err(), messages.CloseSuperseded) {
+		t.Errorf("the oldest was told %v", oldest.Err())
+	}
 	wantMetric(t, node, 4, "wakurouter_connections")
 	publishLocally(t, node, rawShard0, rawChat, "to the newest")
-	wantPayloads(t, twins[4], "to the newest")
+	wantPayloads(t, twins[3], "to the newest")
 }

@@ -56,7 +56,7 @@ func TestBadOptionsAreRefused(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "history")
 	expectRefusal(t, dir, pebble.Options{Shards: -1}, "from 1 to 64")
 	expectRefusal(t, dir, pebble.Options{Shards: pebble.MaxShards + 1}, "from 1 to 64")
-	expectRefusal(t, dir, pebble.Options{MemoryBytes: 128}, "at least 8.0 MiB of memory")
+	expectRefusal(t, dir, pebble.Options{MemoryBytes: 128}, "at least 4.0 MiB of memory")
 }
 
 func TestUnknownFolderIsRefused(t *testing.T) {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -10,6 +11,7 @@ import (
 	identifypb "github.com/libp2p/go-libp2p/p2p/protocol/identify/pb"
 	"github.com/multiformats/go-multistream"
 
+	"github.com/wakurouter/wakurouter/transport/internal/push"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
@@ -32,7 +34,7 @@ func (c *Conn) acceptStreams(key crypto.PubKey) {
 	for {
 		stream, err := c.session.muxed.AcceptStream()
 		if err != nil {
-			c.drop(fmt.Errorf("the connection was lost: %w", err))
+			c.drop(whyLost(err))
 			return
 		}
 		slots <- struct{}{}
@@ -82,4 +84,14 @@ func (c *Conn) answerIdentify(stream io.Writer, protocols []string, key crypto.P
 		PublicKey:       encodedKey,
 		Protocols:       protocols,
 	})
+}
+
+// whyLost names the reason that a wakurouter node gave, as a messages.CloseReason.
+func whyLost(err error) error {
+	if closed, is := errors.AsType[*network.ConnError](err); is && closed.Remote {
+		if reason := push.ReasonOf(closed.ErrorCode); reason != "" {
+			return fmt.Errorf("the connection was lost: the node closed it as %w", reason)
+		}
+	}
+	return fmt.Errorf("the connection was lost: %w", err)
 }
