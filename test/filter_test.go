@@ -3,6 +3,7 @@ package test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"slices"
 	"strconv"
@@ -237,4 +238,26 @@ func TestPushesFollowThePeersLatestRequest(t *testing.T) {
 	wantMetric(t, node, 1, "wakurouter_session_events_total", "resumed")
 	publishLocally(t, node, rawShard0, rawChat, "3")
 	wantPayloads(t, first, "3")
+}
+
+func TestAShutdownWaitsForPushesToBeRead(t *testing.T) {
+	t.Parallel()
+	for _, agent := range []libp2p.Option{looping(), libp2p.UserAgent("one push a stream")} {
+		node := harness.Embed(t, supervisor.Config{NoStore: true})
+		p, read := harness.Connect(t, node.Addrs()[0], agent), make(chan []byte, 1)
+		p.SetStreamHandler(harness.FilterPush, func(stream network.Stream) {
+			defer stream.Close()
+			<-time.After(200 * time.Millisecond) // the fault: a phone that is slow to get to it
+			all, _ := io.ReadAll(stream)
+			read <- all
+		})
+		rawFilter(t, p, 200, rawSubscribe, rawShard0, rawChat)
+		publishLocally(t, node, rawShard0, rawChat, "the last word")
+		if err := node.Shutdown(t.Context()); err != nil {
+			t.Fatal(err)
+		}
+		if got := harness.Receive(t, read, "the push"); !strings.Contains(string(got), "the last word") {
+			t.Errorf("the peer read %q", got)
+		}
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -216,6 +217,14 @@ func (cs *connections) peers() []*messages.Peer {
 	}
 	slices.SortFunc(peers, func(a, b *messages.Peer) int { return cmp.Compare(a.Id, b.Id) })
 	return peers
+}
+
+func (cs *connections) finishPushes(deadline time.Time) {
+	var finishing sync.WaitGroup
+	for _, c := range slices.Concat(cs.all()...) {
+		finishing.Go(func() { c.link.Finish(deadline) })
+	}
+	finishing.Wait()
 }
 
 func (cs *connections) close() {

@@ -31,7 +31,7 @@ const (
 	// A refused request is read to its end, within reason: its sender may not
 	// look for the reply until it has written it all.
 	maxSkipped, skipTimeout = 2 << 20, 2 * time.Second
-	// closeTimeout is how long Close waits for replies in progress.
+	// closeTimeout is how long Close waits for replies, and again for pushes to be read.
 	closeTimeout = 2 * time.Second
 )
 

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -117,7 +118,7 @@ func (s *Server) Forward(entry *messages.Entry) (int, error) { return s.relay.Fo
 // Peers lists the connected peers, sorted by id.
 func (s *Server) Peers() []*messages.Peer { return s.connections.peers() }
 
-// Close finishes the replies in progress, and leaves the network.
+// Close lets peers take the replies and pushes in progress, and leaves the network.
 func (s *Server) Close() error {
 	for _, id := range s.protocols {
 		s.host.RemoveStreamHandler(id)
@@ -125,6 +126,9 @@ func (s *Server) Close() error {
 	s.awaitReplies()
 	if s.relay != nil {
 		s.relay.Close()
+	}
+	if s.connections != nil && s.config.Host == nil {
+		s.connections.finishPushes(time.Now().Add(closeTimeout))
 	}
 	s.stop()
 	if s.connections != nil {

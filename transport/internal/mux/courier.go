@@ -205,6 +205,15 @@ func (k *Courier) reclaim() (next time.Duration) {
 	return next
 }
 
+// Finish waits until the peer is done with every parcel, or the deadline.
+func (k *Courier) Finish(deadline time.Time) {
+	c := k.conn
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.err == nil && len(k.posts) > 0 && c.await(&c.progress, deadline) {
+	}
+}
+
 // handle acts on a frame from the peer, if it is for one of the posts.
 func (k *Courier) handle(f frame, payload []byte) {
 	i := slices.IndexFunc(k.posts, func(p post) bool { return p.id == f.id })

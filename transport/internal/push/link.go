@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -50,7 +51,8 @@ type Link struct {
 	pushes, bytes, lost atomic.Uint64
 	closed              atomic.Bool
 
-	// Only Push uses the rest.
+	// sending guards the rest.
+	sending         sync.Mutex
 	born            time.Time
 	identified      bool
 	profile         profile
@@ -94,6 +96,17 @@ func (l *Link) Close(reason messages.CloseReason) {
 	}
 }
 
+// Finish gives the client until the deadline to read what it was sent, since
+// go-yamux discards unread data when a connection closes. It does not wait for
+// a client that a Push is still waiting for.
+func (l *Link) Finish(deadline time.Time) {
+	if l.sending.TryLock() {
+		defer l.sending.Unlock()
+		l.current.finish(deadline)
+		l.legacy.finish(deadline)
+	}
+}
+
 // Push implements messages.Link.
 func (l *Link) Push(pushes []messages.Push) (int, error) {
 	if len(pushes) == 0 {
@@ -102,6 +115,8 @@ func (l *Link) Push(pushes []messages.Push) (int, error) {
 	if l.ctx.Err() != nil {
 		return 0, context.Cause(l.ctx)
 	}
+	l.sending.Lock()
+	defer l.sending.Unlock()
 	dialect := pushes[0].Dialect
 	if protocolOf(dialect) == "" {
 		return 0, fmt.Errorf("a libp2p link cannot push in %v", dialect)

@@ -67,6 +67,19 @@ func (r *route) sendOnKept(l *Link, protocol string, parcels []mux.Parcel) (int,
 	return sent, r.dropAfter(err)
 }
 
+// finish waits for the client to close its streams, which shows that it has read them.
+func (r *route) finish(deadline time.Time) {
+	if direct, is := r.courier.(*mux.Courier); is {
+		direct.Finish(deadline)
+	}
+	if r.kept != nil {
+		_ = r.kept.SetDeadline(deadline) // A dead stream ends the wait at once.
+		_ = r.kept.CloseWrite()
+		_, _ = io.Copy(io.Discard, r.kept)
+		r.kept = nil
+	}
+}
+
 // dropAfter gives up the stream after an error, which may have cut a frame short.
 func (r *route) dropAfter(err error) error {
 	if err != nil {
