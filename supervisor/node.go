@@ -106,8 +106,8 @@ func (n *Node) Done() <-chan struct{} { return n.done }
 // Err says why the node shut down by itself. Otherwise it is nil.
 func (n *Node) Err() error { return n.tree.Err() }
 
-// Shutdown refuses new requests, answers those in progress, gives subscribers up
-// to five seconds to take their pushes, and closes what the node made. If ctx
+// Shutdown refuses new requests, answers those in progress, gives subscribers a
+// few seconds to take their pushes, and closes what the node made. If ctx
 // ends first it returns, and the rest goes on without the wait: see Done. After
 // a nil error no hook is called again.
 func (n *Node) Shutdown(ctx context.Context) error {

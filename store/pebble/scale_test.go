@@ -79,7 +79,8 @@ func mailEntry(i, size int) *messages.Entry {
 
 func build(b *testing.B, name string, size int, entry func(i, size int) *messages.Entry) sized {
 	dir := filepath.Join(cmp.Or(*archives, b.TempDir()), name+"-"+strconv.Itoa(size))
-	a := sized{open(b, dir, pebble.Options{}), size, entry}
+	const shards = 4
+	a := sized{open(b, dir, pebble.Options{Shards: shards}), size, entry}
 	const batch = 2000
 	for first := int(storetest.Usage(b, a).Messages) / batch * batch; first < size; first += batch {
 		entries := make([]*messages.Entry, batch)
@@ -87,7 +88,7 @@ func build(b *testing.B, name string, size int, entry func(i, size int) *message
 			entries[i] = entry(first+i, size)
 		}
 		var writers errgroup.Group
-		for i, own := range storetest.Split(entries, pebble.DefaultShards) {
+		for i, own := range storetest.Split(entries, shards) {
 			writers.Go(func() error { _, err := a.Shards()[i].Append(b.Context(), own); return err })
 		}
 		must(b, writers.Wait())
