@@ -210,7 +210,8 @@ func (k *Courier) Finish(deadline time.Time) {
 	c := k.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.err == nil && len(k.posts) > 0 && c.await(&c.progress, deadline) {
+	for inTime := true; inTime && c.err == nil && len(k.posts) > 0; {
+		inTime = c.await(&c.progress, deadline)
 	}
 }
 
