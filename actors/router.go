@@ -63,7 +63,7 @@ func outcomeOf(routed *pb.Routed) *messages.Published {
 
 // accept returns the entry for a message that the node may carry.
 func (r *router) accept(request *messages.Publish) (*messages.Entry, error) {
-	if err := request.GetMessage().Validate(request.GetPubsubTopic()); err != nil {
+	if err := r.config.Cluster.Validate(request.GetPubsubTopic(), request.GetMessage()); err != nil {
 		return nil, err
 	}
 	topic, err := r.pubsubTopicOf(request)

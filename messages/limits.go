@@ -2,8 +2,10 @@ package messages
 
 // The limits that every way into a node shares.
 const (
-	// MaxMessageSize bounds an encoded WakuMessage. Relay peers penalise more.
+	// MaxMessageSize bounds an encoded WakuMessage, unless the Cluster says otherwise.
 	MaxMessageSize = 150 << 10
+	// LargestMessageSize is the most that a Cluster may allow.
+	LargestMessageSize = 2 << 20
 	// MaxEnvelopeSize bounds a Waku v1 envelope, so that a packet can carry it.
 	MaxEnvelopeSize = 1<<20 - 1<<10
 	// MaxMetaSize bounds the meta field of a message.

@@ -1,6 +1,7 @@
 package messages
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
@@ -29,7 +30,13 @@ type Cluster struct {
 	// PubsubTopics are the topics served. None means every shard, and
 	// DefaultPubsubTopic.
 	PubsubTopics []string
+	// MaxMessageSize bounds an encoded message, and is at most LargestMessageSize.
+	// All the nodes of a network should agree on it. Zero means the constant MaxMessageSize.
+	MaxMessageSize int
 }
+
+// MessageLimit returns the size of the largest message that the node carries.
+func (c Cluster) MessageLimit() int { return cmp.Or(c.MaxMessageSize, MaxMessageSize) }
 
 func (c Cluster) shardCount() uint16 {
 	if c.ShardCount == 0 {

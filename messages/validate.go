@@ -9,9 +9,12 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
+// Validate is Cluster.Validate, for a node with the default limit on size.
+func (m *WakuMessage) Validate(pubsubTopic string) error { return Cluster{}.Validate(pubsubTopic, m) }
+
 // Validate returns a Failure unless a node may carry m under the pubsub topic.
-func (m *WakuMessage) Validate(pubsubTopic string) error {
-	limit := MaxMessageSize
+func (c Cluster) Validate(pubsubTopic string, m *WakuMessage) error {
+	limit := c.MessageLimit()
 	if pubsubTopic == MailTopic {
 		limit = MaxEnvelopeSize + MaxTopicSize
 	}

@@ -39,6 +39,9 @@ type Config struct {
 	// PushTimeout is how long a subscriber may take nothing before it is cut off.
 	// Zero means DefaultPushTimeout.
 	PushTimeout time.Duration
+	// PushProfiles say how to push to the clients whose agent string begins with a key,
+	// in any case. The longest key wins, and any overrides what the node knows itself.
+	PushProfiles map[string]PushProfile
 	// Rates bound each peer's requests.
 	Rates Rates
 	// NoRateLimit lifts Rates and MaxConnectionsPerAddress, for load tests.
@@ -50,6 +53,19 @@ const (
 	DefaultMaxConnections           = 50_000
 	DefaultMaxConnectionsPerAddress = 2000
 	DefaultPushTimeout              = 20 * time.Second
+)
+
+// PushProfile is a way to send a client its pushes.
+type PushProfile string
+
+// The push profiles, fastest first.
+const (
+	// PushKept sends all pushes on one stream, which the client must read in a loop.
+	PushKept PushProfile = "kept"
+	// PushStreams opens a stream for each push, a few at a time.
+	PushStreams PushProfile = "streams"
+	// PushPaced is PushStreams at the rate that go-waku accepts.
+	PushPaced PushProfile = "paced"
 )
 
 // Rates has a Rate for each family of protocols. A zero Rate means the one in DefaultRates.

@@ -30,6 +30,8 @@ type Config struct {
 	// Agent returns the peer's agent string, or "" while identify has not told
 	// it. Nil means that it is never known.
 	Agent func() string
+	// Profiles are the operator's: the name of a profile for each beginning of an agent string.
+	Profiles map[string]string
 	// Timeout is how long the peer may take nothing. Zero means 20 s.
 	Timeout time.Duration
 	// Lost is called for each push that counted as sent and that the peer then
