@@ -68,6 +68,43 @@ linters:
               desc: actors imports only messages, subscriptions and the store interface
             - pkg: github.com/libp2p
               desc: actors reach the network only through interfaces
+        supervise:
+          list-mode: lax
+          files: ["**/actors/internal/supervise/**"]
+          deny:
+            - pkg: github.com/wakurouter/wakurouter
+              desc: supervision knows nothing of Waku
+        actors-base:
+          list-mode: lax
+          files: ["**/actors/internal/pb/**", "**/actors/internal/observe/**", "**/actors/internal/suspects/**", "**/actors/internal/outbox/**"]
+          allow:
+            - github.com/wakurouter/wakurouter/actors/internal/pb
+          deny:
+            - pkg: github.com/wakurouter/wakurouter/actors
+              desc: these stand on the messages alone
+        actors-roster:
+          list-mode: lax
+          files: ["**/actors/internal/roster/**"]
+          allow:
+            - github.com/wakurouter/wakurouter/actors/internal/outbox
+            - github.com/wakurouter/wakurouter/actors/internal/pb
+            - github.com/wakurouter/wakurouter/actors/internal/supervise
+          deny:
+            - pkg: github.com/wakurouter/wakurouter/actors
+              desc: records know no actor
+        actors-rooms:
+          list-mode: lax
+          files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**"]
+          allow:
+            - github.com/wakurouter/wakurouter/actors/internal/observe
+            - github.com/wakurouter/wakurouter/actors/internal/outbox
+            - github.com/wakurouter/wakurouter/actors/internal/pb
+            - github.com/wakurouter/wakurouter/actors/internal/roster
+            - github.com/wakurouter/wakurouter/actors/internal/supervise
+            - github.com/wakurouter/wakurouter/actors/internal/suspects
+          deny:
+            - pkg: github.com/wakurouter/wakurouter/actors
+              desc: routing, peers and the archive meet only in the wiring
         transport:
           list-mode: lax
           files: ["**/transport/**", "!$test"]

@@ -5,20 +5,23 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
 // actorLink is the link to a subscriber that is an actor of the embedding program.
 type actorLink struct {
-	tree   *Tree
-	pid    *actor.PID
-	ctx    context.Context
-	cancel context.CancelFunc
+	// running is done once the tree has stopped or failed.
+	running   context.Context
+	messenger *supervise.Messenger
+	pid       *actor.PID
+	ctx       context.Context
+	cancel    context.CancelFunc
 }
 
-func newActorLink(t *Tree, pid *actor.PID) *actorLink {
+func newActorLink(running context.Context, messenger *supervise.Messenger, pid *actor.PID) *actorLink {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &actorLink{tree: t, pid: pid, ctx: ctx, cancel: cancel}
+	return &actorLink{running: running, messenger: messenger, pid: pid, ctx: ctx, cancel: cancel}
 }
 
 func nameOf(pid *actor.PID) string { return "actor:" + pid.Address + "/" + pid.Id }
@@ -32,11 +35,11 @@ func (l *actorLink) Context() context.Context { return l.ctx }
 // under the same budget as any peer's, and not in its unbounded mailbox.
 func (l *actorLink) Push(pushes []messages.Push) (int, error) {
 	for _, push := range pushes {
-		l.tree.send(l.pid, &messages.Delivery{SubscriptionId: push.SubscriptionID, Entry: push.Entry})
+		l.messenger.Send(l.pid, &messages.Delivery{SubscriptionId: push.SubscriptionID, Entry: push.Entry})
 	}
-	for l.ctx.Err() == nil && l.tree.failed.Err() == nil {
-		_, err := await(l.ctx, func(done answer) { l.tree.request(l.tree.failed, l.pid, &actor.Touch{}, done) })
-		if _, alive := l.tree.system.ProcessRegistry.Get(l.pid); err == nil || !alive {
+	for l.ctx.Err() == nil && l.running.Err() == nil {
+		_, err := messages.Await(l.ctx, func(done supervise.Answer) { l.messenger.Request(l.running, l.pid, &actor.Touch{}, done) })
+		if err == nil || !l.messenger.Alive(l.pid) {
 			return len(pushes), err
 		}
 	}
@@ -46,6 +49,6 @@ func (l *actorLink) Push(pushes []messages.Push) (int, error) {
 func (l *actorLink) Close(reason messages.CloseReason) {
 	if l.ctx.Err() == nil {
 		l.cancel()
-		l.tree.send(l.pid, &messages.Dismissed{Reason: string(reason)})
+		l.messenger.Send(l.pid, &messages.Dismissed{Reason: string(reason)})
 	}
 }

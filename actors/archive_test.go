@@ -11,6 +11,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/wakurouter/wakurouter/actors/internal/archive"
+	"github.com/wakurouter/wakurouter/actors/internal/routing"
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 )
@@ -88,7 +91,7 @@ func TestPushesGoAheadOfTheDiskAndAnswersWaitForIt(t *testing.T) {
 	link := f.subscribe("phone", chat)
 	outcomes := f.publishAll(100, "")
 	eventually(t, "every push", func() bool { return len(link.received()) == 100 })
-	eventually(t, "all to reach the shard", func() bool { return f.row(fanoutKind).Queued+f.row(archiveKind).Queued == 0 })
+	eventually(t, "all to reach the shard", func() bool { return f.row(routing.FanoutKind).Queued+f.row(archive.Kind).Queued == 0 })
 	if len(outcomes) != 0 || len(f.history()) != 0 {
 		t.Errorf("%d answers before the write", len(outcomes))
 	}
@@ -160,7 +163,7 @@ func TestAFloodOfQueriesIsRefusedWhilePushesGoOn(t *testing.T) {
 	for range 3 {
 		slow.Go(func() { f.history() })
 	}
-	eventually(t, "three queries", func() bool { return f.row(queryKind).Count == 3 })
+	eventually(t, "three queries", func() bool { return f.row(archive.QueryKind).Count == 3 })
 	_, err := f.Query(t.Context(), &messages.Query{})
 	wantFailure(t, err, messages.Code_CODE_TOO_MANY_REQUESTS, "3 queries")
 	f.publish(chat, "meanwhile")
@@ -168,7 +171,7 @@ func TestAFloodOfQueriesIsRefusedWhilePushesGoOn(t *testing.T) {
 
 	close(disk)
 	slow.Wait()
-	eventually(t, "the queries to end", func() bool { return f.row(queryKind).Count == 0 })
+	eventually(t, "the queries to end", func() bool { return f.row(archive.QueryKind).Count == 0 })
 }
 
 func TestRetentionTrimsByItself(t *testing.T) {
@@ -220,7 +223,7 @@ func TestAQueryWaitsOnlySoLongForItsTurn(t *testing.T) {
 		defer close(disk)
 		f := start(t, Config{Store: &hookedStore{Backend: &emptyStore{}, beforeScan: func() { <-disk }}})
 		for range max(4, runtime.GOMAXPROCS(0)) {
-			f.query(&messages.Query{}, ignore)
+			f.entrance.query(&messages.Query{}, supervise.Ignore)
 		}
 		pass(time.Second)
 		began := time.Now()

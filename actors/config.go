@@ -12,7 +12,8 @@ import (
 	"github.com/wakurouter/wakurouter/store"
 )
 
-// Config is what a tree is built from. Parent, Logger and Encode are required.
+// Config is what a tree is built from. Parent, Logger and Encode are required. It is for
+// package supervisor: programs set supervisor.Config.
 type Config struct {
 	// Parent spawns the root of the tree.
 	Parent actor.SpawnerContext
@@ -103,10 +104,3 @@ func (l Limits) orDefaults() Limits {
 		Queries:        cmp.Or(l.Queries, d.Queries),
 	}
 }
-
-const (
-	// requestTimeout is the longest that any request waits for its answer.
-	requestTimeout = 10 * time.Second
-	// storeTimeout is the longest that one write or query may take the store.
-	storeTimeout = 5 * time.Second
-)

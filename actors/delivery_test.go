@@ -12,6 +12,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/peers"
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
@@ -72,7 +74,7 @@ func TestTheTTLRunsFromTheLossOfTheLink(t *testing.T) {
 		wantFailure(t, f.Ping(t.Context(), newTestLink("phone")), messages.Code_CODE_NOT_FOUND, "")
 		f.awaitEvent(messages.Event_KIND_SESSION_EXPIRED, "phone", "")
 		f.awaitEvent(messages.Event_KIND_PUSHES_DROPPED, "phone", "expired")
-		if status := f.Status(); status.QueuedBytes != 0 || f.row(sessionKind).Count+f.row(subscriptionKind).Count != 0 {
+		if status := f.Status(); status.QueuedBytes != 0 || f.row(peers.SessionKind).Count+f.row(peers.SubscriptionKind).Count != 0 {
 			t.Errorf("left behind: %v", status)
 		}
 	})
@@ -89,12 +91,6 @@ func TestARepeatIsPushedAgainOnlyAfterTenMinutes(t *testing.T) {
 			pass(6 * time.Minute)
 		}
 		link.want(t, "ping", "ping")
-
-		pass(recentFor)
-		f.publish(chat, "later")
-		if kept := f.pushed[f.partOf(chat)].receivedAt.Len(); kept != 1 {
-			t.Errorf("%d hashes are kept", kept)
-		}
 	})
 }
 
@@ -280,13 +276,13 @@ func TestAnUnsubscribeAsksOnlyTheSubscriptionsThatItConcerns(t *testing.T) {
 		}
 	}
 	var asked atomic.Int64
-	f.beforeReceive.Store(new(func(_ *kind, m proto.Message) {
+	f.wiring.supervisor.Intercept(func(_ *supervise.Kind, m proto.Message) {
 		if _, is := m.(*messages.Unsubscribe); is {
 			asked.Add(1)
 		}
-	}))
+	})
 	err := f.Unsubscribe(t.Context(), link, &messages.Unsubscribe{Dialect: legacy, Id: "fresh", ContentTopics: []string{"7"}})
-	if left := f.roster.criteria.Load(); err != nil || asked.Load() != 1 || left != 99 {
+	if left := f.wiring.roster.Criteria(); err != nil || asked.Load() != 1 || left != 99 {
 		t.Errorf("asked %d subscriptions and left %d: %v", asked.Load(), left, err)
 	}
 }

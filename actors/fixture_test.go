@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store/pebble"
 )
@@ -99,12 +100,32 @@ func (f *fixture) awaitEvent(kind messages.Event_Kind, peer, reason string) {
 	})
 }
 
-func (f *fixture) row(k *kind) *messages.ActorStatus {
+// metric sums the series of a counter or gauge that have all the label values.
+func (f *fixture) metric(name string, labelValues ...string) (sum float64) {
+	families, err := f.wiring.config.Metrics.(prometheus.Gatherer).Gather()
+	if err != nil {
+		f.t.Fatal(err)
+	}
+	for _, family := range families {
+		for _, series := range family.GetMetric() {
+			lacking := slices.Clone(labelValues)
+			for _, label := range series.GetLabel() {
+				lacking = slices.DeleteFunc(lacking, func(value string) bool { return value == label.GetValue() })
+			}
+			if family.GetName() == name && len(lacking) == 0 {
+				sum += series.GetCounter().GetValue() + series.GetGauge().GetValue()
+			}
+		}
+	}
+	return sum
+}
+
+func (f *fixture) row(k *supervise.Kind) *messages.ActorStatus {
 	return f.Status().Actors[slices.Index(kinds, k)]
 }
 
 func (f *fixture) tryPublish(message *messages.WakuMessage) (*messages.Published, error) {
-	reply, err := await(context.Background(), func(done answer) {
+	reply, err := messages.Await(context.Background(), func(done supervise.Answer) {
 		f.Publish(&messages.Publish{PubsubTopic: shard0, Message: message}, func(p *messages.Published, err error) { done(p, err) })
 	})
 	published, _ := reply.(*messages.Published)
@@ -139,12 +160,12 @@ func (f *fixture) subscribe(peer string, contentTopics ...string) *testLink {
 }
 
 // crashWhen makes actors panic on the messages that the condition picks.
-func (f *fixture) crashWhen(condition func(*kind, proto.Message) bool) {
-	f.beforeReceive.Store(new(func(k *kind, m proto.Message) {
+func (f *fixture) crashWhen(condition func(*supervise.Kind, proto.Message) bool) {
+	f.wiring.supervisor.Intercept(func(k *supervise.Kind, m proto.Message) {
 		if condition(k, m) {
 			panic("injected fault")
 		}
-	}))
+	})
 }
 
 // testLink records the payloads pushed on it.

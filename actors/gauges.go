@@ -8,16 +8,16 @@ import (
 
 // gauges shows the tree's present state to Prometheus.
 type gauges struct {
-	tree                                                              *Tree
+	wiring                                                            *wiring
 	actors, mailboxes, queuedBytes, criteria, shardSize, shardEntries *prometheus.Desc
 }
 
-func newGauges(t *Tree) *gauges {
+func newGauges(w *wiring) *gauges {
 	gauge := func(name, help string, labels ...string) *prometheus.Desc {
 		return prometheus.NewDesc("wakurouter_"+name, help, labels, nil)
 	}
 	return &gauges{
-		tree:         t,
+		wiring:       w,
 		actors:       gauge("actors", "Live actors.", "kind"),
 		mailboxes:    gauge("mailbox_messages", "Messages in actors' mailboxes.", "kind"),
 		queuedBytes:  gauge("queued_bytes", "Memory held by waiting pushes."),
@@ -37,14 +37,14 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	report := func(desc *prometheus.Desc, value int64, labels ...string) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
 	}
-	for _, row := range g.tree.census.count() {
-		report(g.actors, row.Count, row.Kind)
-		report(g.mailboxes, row.Queued, row.Kind)
+	for _, tally := range g.wiring.supervisor.Census() {
+		report(g.actors, tally.Live, tally.Name)
+		report(g.mailboxes, tally.Queued, tally.Name)
 	}
-	report(g.queuedBytes, g.tree.budget.used.Load())
-	report(g.criteria, g.tree.roster.criteria.Load())
-	for number, health := range g.tree.shards {
-		shard := health.status()
+	report(g.queuedBytes, g.wiring.budget.Used())
+	report(g.criteria, g.wiring.roster.Criteria())
+	for number, health := range g.wiring.health {
+		shard := health.Status()
 		report(g.shardSize, shard.Bytes, strconv.Itoa(number))
 		report(g.shardEntries, shard.Messages, strconv.Itoa(number))
 	}

@@ -7,8 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus/testutil"
-
+	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
@@ -46,13 +45,13 @@ func TestEventsWaitOnlySoFarForASlowHookAndAllComeBeforeTheStop(t *testing.T) {
 		}}})
 		f.subscribe("first", chat)
 		pass(0) // the hook has this one in hand
-		for i := range maxWaitingEvents + 3 {
-			f.observer.session(messages.Event_KIND_SESSION_STARTED, strconv.Itoa(i), "")
+		for i := range observe.MaxWaitingEvents + 3 {
+			f.wiring.observer.Session(messages.Event_KIND_SESSION_STARTED, strconv.Itoa(i), "")
 		}
 		if err := f.Stop(context.Background()); err != nil {
 			t.Fatal(err)
 		}
-		if dropped := testutil.ToFloat64(f.observer.drops.WithLabelValues("event", "hook_too_slow")); dropped != 3 || heard.Load() != 1+4096 {
+		if dropped := f.metric("wakurouter_dropped_total", "event", "hook_too_slow"); dropped != 3 || heard.Load() != 1+4096 {
 			t.Errorf("%v events were dropped, and %d heard", dropped, heard.Load())
 		}
 		pass(time.Minute)

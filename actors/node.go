@@ -2,56 +2,58 @@ package actors
 
 import (
 	"context"
-	"errors"
 	"strings"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// node is the root of the tree, and the address to which the embedding
-// program's actors send their requests. If it restarts, all its children are
-// started anew from the roster.
+// nodeKind is restarted, unless the caller's supervisor says otherwise. All its children
+// then start anew from their records.
+var nodeKind = &supervise.Kind{Name: "node", OnCrash: actor.RestartDirective}
+
+// node is the root of the tree, and the address to which the embedding program's actors
+// send their requests.
 type node struct {
-	*Tree
+	// running is done once the tree has stopped or failed.
+	running   context.Context
+	messenger *supervise.Messenger
+	entrance  *entrance
+	tasks     *supervise.Tasks
+	// locals are the links of the actors that subscribe, by name. They are the node's alone.
+	locals        map[string]*actorLink
+	spawnChildren func(lifetime context.Context, root actor.SpawnerContext) *doors
+	// started is called as each incarnation is ready, and stopped once the last has gone.
+	started, stopped func()
+
+	lifetime    context.Context
 	endLifetime context.CancelFunc
 }
 
-func (n *node) start(ctx actor.Context) {
-	if n.endLifetime != nil {
-		return
+func (n *node) Start(ctx actor.Context) {
+	if n.lifetime == nil {
+		n.lifetime, n.endLifetime = context.WithCancel(n.running)
+		n.entrance.open(n.spawnChildren(n.lifetime, ctx))
+		for _, link := range n.locals {
+			ctx.Watch(link.pid) // again, in case one stopped during a restart
+		}
+		n.started()
 	}
-	lifetime, cancel := context.WithCancel(n.failed)
-	n.lifetime.Store(&lifetime)
-	n.endLifetime = cancel
-
-	// Each child is spawned after those that it sends to.
-	t := n.Tree
-	t.archive.Store(t.spawn(ctx, archiveKind, func() behaviour { return &archive{Tree: t} }))
-	for part := range t.fanouts {
-		t.fanouts[part].Store(t.spawn(ctx, fanoutKind, func() behaviour { return &fanout{Tree: t, part: part} }))
-	}
-	t.router.Store(t.spawn(ctx, routerKind, func() behaviour { return &router{Tree: t} }))
-	t.expiry.Store(t.spawn(ctx, expiryKind, func() behaviour { return &expiry{Tree: t} }))
-	t.sessions.Store(t.spawn(ctx, sessionsKind, func() behaviour { return &sessions{Tree: t} }))
-	for _, link := range t.locals {
-		ctx.Watch(link.pid) // again, in case one stopped during a restart
-	}
-	t.ready.Store(&lifetime)
-	t.markStarted()
+	n.tasks.Adopt(n.lifetime, ctx)
 }
 
-func (n *node) receive(ctx actor.Context, message proto.Message) {
+func (n *node) Receive(ctx actor.Context, message proto.Message) {
 	sender := ctx.Sender()
-	reply := func(reply proto.Message, err error) { n.respond(sender, reply, err) }
+	reply := func(reply proto.Message, err error) { n.messenger.Respond(sender, reply, err) }
 	switch m := message.(type) {
 	case *messages.Publish:
-		n.Publish(m, func(published *messages.Published, err error) { reply(published, err) })
+		n.entrance.publish(m, reply)
 	case *messages.Query:
-		n.query(m, reply)
+		n.entrance.query(m, reply)
 	case *messages.Subscribe:
 		n.askFor(ctx, m.GetSubscriber(), &pb.PeerRequest{Body: &pb.PeerRequest_Subscribe{Subscribe: m}}, reply)
 	case *messages.Unsubscribe:
@@ -60,7 +62,7 @@ func (n *node) receive(ctx actor.Context, message proto.Message) {
 		if link := n.locals[nameOf(m.Who)]; link != nil {
 			delete(n.locals, nameOf(m.Who))
 			link.cancel()
-			n.askSession(link, &pb.PeerRequest{Body: &pb.PeerRequest_Leave_{}}, ignore)
+			n.entrance.askSession(link, &pb.PeerRequest{Body: &pb.PeerRequest_Leave_{}}, supervise.Ignore)
 		}
 	case *actor.Touch: // protoactor answers it
 	default:
@@ -69,49 +71,40 @@ func (n *node) receive(ctx actor.Context, message proto.Message) {
 }
 
 // askFor passes on a request that concerns the subscriptions of an actor.
-func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequest, reply answer) {
+func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequest, reply supervise.Answer) {
 	pid := ctx.Sender()
 	if subscriber != "" {
-		pid = n.system.NewLocalPID(subscriber)
+		pid = ctx.ActorSystem().NewLocalPID(subscriber)
 	}
-	if pid == nil || !n.isActor(pid) {
+	if pid == nil || !isActor(ctx.ActorSystem(), pid) {
 		reply(nil, messages.Failf(messages.Code_CODE_BAD_REQUEST,
 			"the subscriber is not a live actor: send the request from one, or give its Id in Subscriber"))
 		return
 	}
 	link := n.locals[nameOf(pid)]
 	if link == nil || link.ctx.Err() != nil {
-		link = newActorLink(n.Tree, pid)
+		link = newActorLink(n.running, n.messenger, pid)
 		n.locals[nameOf(pid)] = link
 		ctx.Watch(pid)
 	}
-	n.askSession(link, request, reply)
+	n.entrance.askSession(link, request, reply)
 }
 
 // isActor tells a subscriber from a future, which would take a Watch for its answer.
-func (n *node) isActor(pid *actor.PID) bool {
-	process, alive := n.system.ProcessRegistry.Get(pid)
+func isActor(system *actor.ActorSystem, pid *actor.PID) bool {
+	process, alive := system.ProcessRegistry.Get(pid)
 	_, hasMailbox := process.(*actor.ActorProcess) // routers and remote actors have none here
 	return alive && (hasMailbox || !strings.HasPrefix(pid.Id, "future"))
 }
 
-func (n *node) leave(ctx actor.Context) {
+func (n *node) Leave(ctx actor.Context) {
 	if n.endLifetime != nil {
 		n.endLifetime()
 	}
-	if _, gone := ctx.Message().(*actor.Stopped); !gone {
-		return
-	}
-	n.fail(errors.New("the node's supervisor stopped it")) // no effect after Stop
-	for _, link := range n.locals {
-		ctx.Unwatch(link.pid)
-	}
-	for _, p := range n.roster.allPeers() {
-		n.observer.dropped(p.id, string(messages.CloseShutdown), p.outbox.discard(true))
-		// A link that has ended may be a connection of the caller's host, which stays open.
-		if link := p.link(); link != nil && link.Context().Err() == nil {
-			link.Close(messages.CloseShutdown)
+	if supervise.Gone(ctx) {
+		for _, link := range n.locals {
+			ctx.Unwatch(link.pid)
 		}
+		n.stopped()
 	}
-	n.observer.afterEvents(func() { close(n.stopped) })
 }

@@ -4,8 +4,9 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"sync"
 
+	"github.com/wakurouter/wakurouter/actors/internal/outbox"
+	"github.com/wakurouter/wakurouter/actors/internal/roster"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
@@ -13,13 +14,14 @@ const maxLagging = 20
 
 // Status describes the tree without asking any actor, so it answers however busy they are.
 func (t *Tree) Status() *messages.Status {
-	status := &messages.Status{
-		Actors:           t.census.count(),
-		QueuedBytes:      t.budget.used.Load(),
-		QueuedBytesLimit: t.budget.limit,
+	w := t.wiring
+	status := &messages.Status{QueuedBytes: w.budget.Used(), QueuedBytesLimit: w.config.Limits.QueueBytes}
+	for _, tally := range w.supervisor.Census() {
+		status.Actors = append(status.Actors,
+			&messages.ActorStatus{Kind: tally.Name, Parent: tally.Parent, Count: tally.Live, Queued: tally.Queued, Restarts: tally.Crashes})
 	}
-	for number, health := range t.shards {
-		shard := health.status()
+	for number, health := range w.health {
+		shard := health.Status()
 		status.Shards = append(status.Shards, shard)
 		if shard.Problem != "" && status.Problem == "" {
 			status.Problem = fmt.Sprintf("store shard %d: %s", number, shard.Problem)
@@ -27,32 +29,32 @@ func (t *Tree) Status() *messages.Status {
 	}
 	if err := t.Err(); err != nil {
 		status.Problem = err.Error()
-	} else if t.draining.Load() {
+	} else if t.entrance.isClosed() {
 		status.Problem = "shutting down"
 	}
 
-	backlogs := t.roster.backlogs()
-	slices.SortFunc(backlogs, func(a, b backlog) int { return cmp.Compare(b.bytes, a.bytes) })
+	backlogs := w.budget.Backlogs()
+	slices.SortFunc(backlogs, func(a, b outbox.Backlog) int { return cmp.Compare(b.Bytes, a.Bytes) })
 	for _, b := range backlogs[:min(len(backlogs), maxLagging)] {
 		status.Lagging = append(status.Lagging,
-			&messages.Backlog{Peer: b.peer.id, Pushes: int64(b.pushes), Bytes: b.bytes, Reachable: b.reachable})
+			&messages.Backlog{Peer: b.Peer, Pushes: int64(b.Pushes), Bytes: b.Bytes, Reachable: b.Reachable})
 	}
 	return status
 }
 
 // Subscribers lists every peer's criteria, sorted.
 func (t *Tree) Subscribers() []*messages.Subscriber {
-	records := t.roster.allSubscriptions()
-	slices.SortFunc(records, func(a, b *subscriptionRecord) int { return cmp.Compare(a.peer.id, b.peer.id) })
+	records := t.wiring.roster.Subscriptions()
+	slices.SortFunc(records, func(a, b *roster.Subscription) int { return cmp.Compare(a.Peer(), b.Peer()) })
 	var all []*messages.Subscriber
 	for _, record := range records {
-		if len(all) == 0 || all[len(all)-1].Peer != record.peer.id {
-			all = append(all, &messages.Subscriber{Peer: record.peer.id})
+		if len(all) == 0 || all[len(all)-1].Peer != record.Peer() {
+			all = append(all, &messages.Subscriber{Peer: record.Peer()})
 		}
 		last := all[len(all)-1]
-		for _, c := range record.allCriteria() {
+		for _, c := range record.Criteria() {
 			last.Criteria = append(last.Criteria,
-				&messages.Subscriber_Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic, Dialect: record.dialect})
+				&messages.Subscriber_Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic, Dialect: record.Dialect()})
 		}
 	}
 	for _, subscriber := range all {
@@ -61,47 +63,4 @@ func (t *Tree) Subscribers() []*messages.Subscriber {
 		})
 	}
 	return all
-}
-
-// census knows every live actor.
-type census struct {
-	mu       sync.Mutex
-	live     map[*supervised]struct{}
-	restarts map[*kind]int64
-}
-
-func (c *census) add(s *supervised) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.live == nil {
-		c.live, c.restarts = map[*supervised]struct{}{}, map[*kind]int64{}
-	}
-	c.live[s] = struct{}{}
-}
-
-func (c *census) remove(s *supervised) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.live, s)
-}
-
-func (c *census) restarted(k *kind) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.restarts[k]++
-}
-
-func (c *census) count() []*messages.ActorStatus {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	rows := make([]*messages.ActorStatus, len(kinds))
-	for i, k := range kinds {
-		rows[i] = &messages.ActorStatus{Kind: k.name, Parent: k.parent, Restarts: c.restarts[k]}
-	}
-	for s := range c.live {
-		row := rows[slices.Index(kinds, s.kind)]
-		row.Count++
-		row.Queued += int64(max(s.mailbox.UserMessageCount(), 0))
-	}
-	return rows
 }

@@ -13,7 +13,11 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/wakurouter/wakurouter/actors/internal/pb"
+	"github.com/wakurouter/wakurouter/actors/internal/archive"
+	"github.com/wakurouter/wakurouter/actors/internal/peers"
+	"github.com/wakurouter/wakurouter/actors/internal/routing"
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
+	"github.com/wakurouter/wakurouter/actors/internal/suspects"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 )
@@ -69,16 +73,18 @@ func (l *load) run(topics []string) {
 		link.hangUp(nil)
 	})
 	l.repeat(func(int) { // the embedding program's actors
-		_, _ = await(context.Background(), func(done answer) { l.request(l.context(), l.PID(), &messages.Query{Limit: 1}, done) })
+		_, _ = messages.Await(context.Background(), func(done supervise.Answer) {
+			l.wiring.messenger.Request(l.entrance.doors.Load().lifetime, l.PID(), &messages.Query{Limit: 1}, done)
+		})
 	})
 }
 
 func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 	for _, victim := range kinds {
-		t.Run(victim.name, func(t *testing.T) {
+		t.Run(victim.Name, func(t *testing.T) {
 			t.Parallel()
 			crashes := int64(5)
-			if victim == retentionKind {
+			if victim == archive.RetentionKind {
 				crashes = 1 // it wakes rarely
 			}
 			f := start(t, Config{Store: memoryStore(t), Retention: store.Retention{Age: time.Hour}, Limits: Limits{FilterTTL: 50 * time.Millisecond}})
@@ -92,8 +98,8 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 			l.run(topics)
 
 			var armed atomic.Bool
-			f.crashWhen(func(k *kind, m proto.Message) bool {
-				_, starting := m.(*pb.Rebuild)
+			f.crashWhen(func(k *supervise.Kind, m proto.Message) bool {
+				_, starting := m.(*supervise.Rebuild)
 				return k == victim && !starting && armed.CompareAndSwap(true, false)
 			})
 			for crash := range crashes {
@@ -105,7 +111,7 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 			stop()
 			l.workers.Wait()
 
-			eventually(t, "the queries to end", func() bool { return f.row(queryKind).Count+f.row(archiveKind).Queued == 0 })
+			eventually(t, "the queries to end", func() bool { return f.row(archive.QueryKind).Count+f.row(archive.Kind).Queued == 0 })
 			stored := f.history()
 			for _, payload := range l.acknowledged {
 				if stored[payload] != 1 {
@@ -116,12 +122,12 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 				wantEachOnce(t, link, l.acknowledged)
 			}
 			eventually(t, "the visitors to expire", func() bool {
-				return f.row(sessionKind).Count == 10 && f.row(subscriptionKind).Count == 10
+				return f.row(peers.SessionKind).Count == 10 && f.row(peers.SubscriptionKind).Count == 10
 			})
 			eventually(t, "the counts to settle", func() bool {
-				return f.roster.criteria.Load() == 30 && f.budget.used.Load() == 0 && f.publishBytes.Load() == 0
+				return f.wiring.roster.Criteria() == 30 && f.wiring.budget.Used() == 0 && f.entrance.publishBytes.Load() == 0
 			})
-			if !f.logged("actor="+victim.name) || !f.logged("supervision_test.go") && !f.logged("fixture_test.go") || f.Err() != nil {
+			if !f.logged("actor="+victim.Name) || !f.logged("supervision_test.go") && !f.logged("fixture_test.go") || f.Err() != nil {
 				t.Errorf("the crash was not logged with its stack, or was fatal: %v", f.Err())
 			}
 			f.awaitEvent(messages.Event_KIND_ACTOR_RESTARTED, "", "injected fault")
@@ -153,39 +159,39 @@ func wantEachOnce(t *testing.T, link *testLink, payloads []string) {
 
 func TestAMessageThatAlwaysCrashesItsActorIsRefused(t *testing.T) {
 	isPoison := func(m *messages.WakuMessage) bool { return string(m.Payload) == "poison" }
-	for victim, config := range map[*kind]Config{
-		routerKind: {Hooks: Hooks{Publish: func(request *messages.Publish) error {
+	for victim, config := range map[*supervise.Kind]Config{
+		routing.RouterKind: {Hooks: Hooks{Publish: func(request *messages.Publish) error {
 			if isPoison(request.Message) {
 				panic("in a hook")
 			}
 			return nil
 		}}},
-		fanoutKind: {Encode: func(_ messages.Dialect, entry *messages.Entry) []byte {
+		routing.FanoutKind: {Encode: func(_ messages.Dialect, entry *messages.Entry) []byte {
 			if isPoison(entry.Message) {
 				panic("in a codec")
 			}
 			return entry.Message.Payload
 		}},
-		shardKind: {Store: &hookedStore{Backend: memoryStore(t), beforeAppend: func(entries []*messages.Entry) error {
+		archive.ShardKind: {Store: &hookedStore{Backend: memoryStore(t), beforeAppend: func(entries []*messages.Entry) error {
 			if isPoison(entries[0].Message) {
 				panic("in a backend")
 			}
 			return nil
 		}}},
 	} {
-		t.Run(victim.name, func(t *testing.T) {
+		t.Run(victim.Name, func(t *testing.T) {
 			f := start(t, config)
 			link, poison := f.subscribe("phone", chat), message(chat, "poison")
 			for attempt := range 20 {
-				if _, err := f.tryPublish(poison); attempt < maxStrikes {
-					wantFailure(t, err, messages.Code_CODE_INTERNAL, victim.name)
+				if _, err := f.tryPublish(poison); attempt < suspects.MaxStrikes {
+					wantFailure(t, err, messages.Code_CODE_INTERNAL, victim.Name)
 				} else {
 					wantFailure(t, err, messages.Code_CODE_INVALID_MESSAGE, "crashed")
 				}
 			}
 			f.publish(chat, "fine")
 			eventually(t, "the next message", func() bool { return strings.HasSuffix(strings.Join(link.received(), " "), "fine") })
-			if restarts := f.row(victim).Restarts; restarts != maxStrikes {
+			if restarts := f.row(victim).Restarts; restarts != suspects.MaxStrikes {
 				t.Errorf("%d restarts", restarts)
 			}
 		})
@@ -210,15 +216,15 @@ func TestABackendsPanicCostsOnlyItsQuery(t *testing.T) {
 }
 
 func TestASharedActorThatCannotStartFailsTheTree(t *testing.T) {
-	for _, victim := range []*kind{nodeKind, fanoutKind, sessionsKind} {
-		t.Run(victim.name, func(t *testing.T) {
+	for _, victim := range []*supervise.Kind{nodeKind, routing.FanoutKind, peers.SessionsKind} {
+		t.Run(victim.Name, func(t *testing.T) {
 			f := start(t, Config{})
-			f.crashWhen(func(k *kind, _ proto.Message) bool { return k == victim })
-			f.send(f.PID(), &actor.Touch{})
+			f.crashWhen(func(k *supervise.Kind, _ proto.Message) bool { return k == victim })
+			f.wiring.messenger.Send(f.PID(), &actor.Touch{})
 			_, _ = f.tryPublish(message(chat, "x"))
 			_ = f.trySubscribe(newTestLink("phone"), chat)
 			<-f.Done()
-			if err := f.Err(); !strings.Contains(fmt.Sprint(err), "the "+victim.name+" actor crashed") || f.Status().Problem != err.Error() {
+			if err := f.Err(); !strings.Contains(fmt.Sprint(err), "the "+victim.Name+" actor crashed") || f.Status().Problem != err.Error() {
 				t.Errorf("the tree reports %v", err)
 			}
 		})
@@ -226,16 +232,16 @@ func TestASharedActorThatCannotStartFailsTheTree(t *testing.T) {
 }
 
 func TestAPeersActorThatCannotStartCostsOnlyThatPeer(t *testing.T) {
-	for _, victim := range []*kind{sessionKind, subscriptionKind} {
-		t.Run(victim.name, func(t *testing.T) {
+	for _, victim := range []*supervise.Kind{peers.SessionKind, peers.SubscriptionKind} {
+		t.Run(victim.Name, func(t *testing.T) {
 			inVirtualTime(t, func(t *testing.T) {
 				f := start(t, Config{})
 				unlucky, other := f.subscribe("unlucky", "quiet"), f.subscribe("other", chat)
-				f.crashWhen(func(k *kind, _ proto.Message) bool { return k == victim })
+				f.crashWhen(func(k *supervise.Kind, _ proto.Message) bool { return k == victim })
 				wantFailure(t, f.trySubscribe(unlucky, "more"), messages.Code_CODE_INTERNAL, "crashed")
 				unlucky.wantClosed(t, messages.CloseInternal)
-				f.beforeReceive.Store(nil)
-				eventually(t, "its session to go", func() bool { return f.row(sessionKind).Count == 1 })
+				f.wiring.supervisor.Intercept(nil)
+				eventually(t, "its session to go", func() bool { return f.row(peers.SessionKind).Count == 1 })
 
 				again := f.subscribe("unlucky", chat)
 				f.publish(chat, "on we go")
@@ -273,7 +279,7 @@ func TestARequestThatGetsNoAnswerTimesOut(t *testing.T) {
 func TestARestartDuringTheStopDoesNotUndoIt(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		f := start(t, Config{Hooks: Hooks{Publish: func(*messages.Publish) error { <-time.After(3 * time.Second); return nil }}})
-		root, _ := f.system.ProcessRegistry.Get(f.PID())
+		root, _ := f.wiring.config.Parent.ActorSystem().ProcessRegistry.Get(f.PID())
 		f.publishAll(1, "")
 		pass(time.Second)
 		time.AfterFunc(time.Second, func() { root.SendSystemMessage(f.PID(), &actor.Restart{}) }) // as the caller's supervisor may
@@ -302,12 +308,12 @@ func TestTheStopLeavesALinkThatHasEndedAlone(t *testing.T) {
 		if err := f.trySubscribe(link, chat); err != nil {
 			t.Fatal(err)
 		}
-		f.beforeReceive.Store(new(func(k *kind, _ proto.Message) {
-			if k == sessionKind {
+		f.wiring.supervisor.Intercept(func(k *supervise.Kind, _ proto.Message) {
+			if k == peers.SessionKind {
 				<-time.After(2 * time.Second)
 			}
-		}))
-		f.wake(f.roster.peer("phone")) // this keeps the session from hearing of the end
+		})
+		f.wiring.roster.Peer("phone").Wake() // this keeps the session from hearing of the end
 		pass(time.Second)
 		link.hangUp(nil)
 	})

@@ -1,115 +1,79 @@
-// Package actors is the supervisor tree of a node, an actor to a file:
+// Package actors is the supervisor tree of a node. This package is its API, its root and
+// its wiring. The other actors are in the packages below internal, an actor to a file:
 //
 //	node
-//	├── router            validates, and hands messages to the relay
-//	├── fanout ×N         owns part of the index, drops repeats, fills outboxes
-//	├── expiry            sweeps every TTL
-//	├── sessions
-//	│   └── session ×peers        owns a peer's link and outbox
-//	│       └── subscription ×n   owns its criteria and dialect
-//	└── archive
-//	    ├── shard ×N      the one writer of its slice of history
-//	    ├── retention     trims the oldest history
-//	    └── query ×live   reads one page from the shards
+//	├── router            routing  validates, and hands messages to the relay
+//	├── fanout ×N         routing  owns part of the index, drops repeats, fills outboxes
+//	├── expiry            peers    watches every TTL
+//	├── sessions          peers
+//	│   └── session ×peers         owns a peer's link and outbox
+//	│       └── subscription ×n    owns its criteria and dialect
+//	├── archive           archive
+//	│   ├── shard ×N               the one writer of its slice of history
+//	│   ├── retention              trims the oldest history
+//	│   └── query ×live            reads one page from the shards
+//	└── a task ×n         supervise  runs work that blocks, such as catch-up
 //
-// A message goes router, fanout, archive, shard. Its pushes branch off at the
-// fan-out, into an outbox and through a session onto a link.
+// A message goes entrance, router, fanout, archive, shard. Its pushes branch off at the
+// fan-out, into an outbox and through a session onto a link. A subscribe goes entrance,
+// sessions, session, subscription, and from there to the fan-outs.
 //
-// Programs embed a node through package supervisor, which builds a Tree and
-// connects it to the network.
+// An actor's exported fields are all that it is handed, and wiring.go fills them in.
+//
+// Programs embed a node through package supervisor, which builds a Tree and connects it
+// to the network. They need only Hooks and Limits from here.
 package actors
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
-	"google.golang.org/protobuf/proto"
 
-	"github.com/wakurouter/wakurouter/actors/internal/pool"
-	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 )
 
-// maxFanouts is enough, since a fan-out spends little beside the writes that follow.
-const maxFanouts = 8
-
-// Tree is a running supervisor tree.
+// Tree is a running supervisor tree. It is for package supervisor: programs use supervisor.Node.
 type Tree struct {
-	config Config
-	topics []string
-	system *actor.ActorSystem
-	root   *actor.PID
+	wiring   *wiring
+	entrance *entrance
+	tasks    *supervise.Tasks
+	root     *actor.PID
 
-	// What must outlast any one actor.
-	roster   *roster
-	budget   *budget
-	suspects *suspects
-	shards   []*shardHealth
-	// These are each for one actor alone: the node, a fan-out, the router.
-	locals       map[string]*actorLink
-	pushed       []recent
-	lastReceived int64
-
-	// What the root's current incarnation has started.
-	router, expiry, sessions, archive atomic.Pointer[actor.PID]
-	fanouts                           []atomic.Pointer[actor.PID]
-	// lifetime becomes ready too once all those have been started.
-	lifetime, ready atomic.Pointer[context.Context]
-
-	peerPool pool.Pool
-	census   census
-	observer *observer
-
-	requests     atomic.Int64
-	publishBytes atomic.Int64
-	draining     atomic.Bool
-
-	started, stopped chan struct{}
-	markStarted      func()
-	failed           context.Context
-	fail             context.CancelCauseFunc
-
-	// beforeReceive lets tests crash any actor.
-	beforeReceive atomic.Pointer[func(*kind, proto.Message)]
+	// running is done once the tree is told to stop, or fails.
+	running context.Context
+	end     context.CancelCauseFunc
+	stopped chan struct{}
 }
 
 // Start spawns a tree and returns once it takes requests.
 func Start(config Config) (*Tree, error) {
 	config.Limits = config.Limits.orDefaults()
-	t := &Tree{
-		config:   config,
-		topics:   config.Cluster.Topics(),
-		system:   config.Parent.ActorSystem(),
-		roster:   newRoster(),
-		budget:   &budget{limit: config.Limits.QueueBytes},
-		suspects: newSuspects(),
-		locals:   map[string]*actorLink{},
-		fanouts:  make([]atomic.Pointer[actor.PID], min(runtime.GOMAXPROCS(0), maxFanouts)),
-		started:  make(chan struct{}),
-		stopped:  make(chan struct{}),
+	t := &Tree{stopped: make(chan struct{})}
+	t.running, t.end = context.WithCancelCause(context.Background())
+	w := newWiring(config, t.end)
+	t.wiring = w
+	t.entrance = &entrance{messenger: w.messenger, observer: w.observer, links: &w.links, maxPublishBytes: config.Limits.PublishBytes, running: t.running}
+	t.tasks = w.supervisor.NewTasks(nodeKind.Name, func() { w.messenger.Send(t.root, &supervise.Rebuild{}) })
+	if config.Metrics != nil {
+		config.Metrics.MustRegister(newGauges(w))
 	}
-	t.markStarted = sync.OnceFunc(func() { close(t.started) })
-	t.failed, t.fail = context.WithCancelCause(context.Background())
-	for range t.fanouts {
-		t.pushed = append(t.pushed, newRecent())
-	}
-	if config.Store != nil {
-		for range config.Store.Shards() {
-			t.shards = append(t.shards, &shardHealth{})
+
+	started, locals := make(chan struct{}), map[string]*actorLink{}
+	markStarted := sync.OnceFunc(func() { close(started) })
+	t.root = w.supervisor.Spawn(config.Parent, nodeKind, func() supervise.Behaviour {
+		return &node{
+			running: t.running, messenger: w.messenger, entrance: t.entrance, tasks: t.tasks, locals: locals,
+			spawnChildren: w.spawnChildren, started: markStarted, stopped: t.rootStopped,
 		}
-	}
-	t.observer = newObserver(t)
-	t.root = t.spawn(config.Parent, nodeKind, func() behaviour { return &node{Tree: t} })
+	})
 	select {
-	case <-t.started:
+	case <-started:
 		return t, nil
-	case <-t.failed.Done():
+	case <-t.Done():
 		return nil, t.Err()
 	}
 }
@@ -117,12 +81,22 @@ func Start(config Config) (*Tree, error) {
 // PID returns the root actor. It answers Publish, Subscribe, Unsubscribe and Query.
 func (t *Tree) PID() *actor.PID { return t.root }
 
+// Supervise runs work that blocks under an actor of the given kind, and again after each
+// panic or restart of the tree. It returns when the work has: by itself, or because ctx
+// or the tree has ended.
+func (t *Tree) Supervise(ctx context.Context, kind string, work func(context.Context)) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(t.running, cancel)()
+	t.tasks.Run(ctx, kind, work)
+}
+
 // Done is closed when the tree has stopped, or has failed beyond recovery.
-func (t *Tree) Done() <-chan struct{} { return t.failed.Done() }
+func (t *Tree) Done() <-chan struct{} { return t.running.Done() }
 
 // Err says why the tree failed. It is nil while it runs and after Stop.
 func (t *Tree) Err() error {
-	if cause := context.Cause(t.failed); !errors.Is(cause, context.Canceled) {
+	if cause := context.Cause(t.running); !errors.Is(cause, context.Canceled) {
 		return cause
 	}
 	return nil
@@ -134,15 +108,15 @@ const drainPatience = 2 * time.Second
 // Drain refuses new requests. It returns when those in progress are answered and
 // the peers that are reading have been sent their pushes, or when ctx is done.
 func (t *Tree) Drain(ctx context.Context) {
-	t.draining.Store(true)
+	t.entrance.close()
 	poll := time.NewTicker(5 * time.Millisecond)
 	defer poll.Stop()
 	for before, progressAt := 0, time.Now(); ; {
-		waiting := t.roster.pushesToSend()
+		idle, waiting := t.entrance.isIdle(), t.pushesToSend()
 		if waiting != before {
 			before, progressAt = waiting, time.Now()
 		}
-		if t.requests.Load() == 0 && (waiting == 0 || time.Since(progressAt) > drainPatience) {
+		if idle && (waiting == 0 || time.Since(progressAt) > drainPatience) {
 			return
 		}
 		select {
@@ -155,13 +129,23 @@ func (t *Tree) Drain(ctx context.Context) {
 	}
 }
 
+// pushesToSend counts those that wait for reachable peers.
+func (t *Tree) pushesToSend() (pushes int) {
+	for _, backlog := range t.wiring.budget.Backlogs() {
+		if backlog.Reachable {
+			pushes += backlog.Pushes
+		}
+	}
+	return pushes
+}
+
 // Stop ends every actor and closes every subscriber's link. After a nil error
 // the store is no longer in use, and no hook is called again.
 func (t *Tree) Stop(ctx context.Context) error {
-	t.draining.Store(true)
-	t.fail(nil)
-	if _, alive := t.system.ProcessRegistry.Get(t.root); alive {
-		t.system.Root.Stop(t.root)
+	t.entrance.close()
+	t.end(nil)
+	if t.wiring.messenger.Alive(t.root) {
+		t.wiring.config.Parent.ActorSystem().Root.Stop(t.root)
 	}
 	select {
 	case <-t.stopped:
@@ -171,28 +155,8 @@ func (t *Tree) Stop(ctx context.Context) error {
 	}
 }
 
-// context is done when the root stops or restarts.
-func (t *Tree) context() context.Context { return *t.lifetime.Load() }
-
-func (t *Tree) send(to *actor.PID, message proto.Message) { t.system.Root.Send(to, message) }
-
-// checkServed refuses a pubsub topic that no message on this node will have.
-func (t *Tree) checkServed(pubsubTopic string) error {
-	if slices.Contains(t.topics, pubsubTopic) {
-		return nil
-	}
-	return messages.Failf(messages.Code_CODE_UNSUPPORTED_TOPIC,
-		"this node does not serve pubsub topic %.80q; it serves %.400s", pubsubTopic, fmt.Sprint(t.topics))
-}
-
-// forbidden turns a hook's refusal into a Failure, with a code that peers take for one.
-func forbidden(err error) error {
-	failure, isFailure := errors.AsType[*messages.Failure](err)
-	switch {
-	case err == nil, isFailure && failure == nil:
-		return nil
-	case failure.GetCode() >= messages.Code_CODE_BAD_REQUEST:
-		return failure
-	}
-	return messages.Failf(messages.Code_CODE_FORBIDDEN, "%v", err)
+func (t *Tree) rootStopped() {
+	t.end(errors.New("the node's supervisor stopped it")) // no effect after Stop
+	t.wiring.letPeersGo()
+	t.wiring.observer.Close(func() { close(t.stopped) })
 }

@@ -2,6 +2,7 @@ package subscriptions
 
 import (
 	"container/list"
+	"iter"
 	"time"
 )
 
@@ -40,6 +41,17 @@ func (d *Deadlines) Clear(peer string) {
 	if element, has := d.byPeer[peer]; has {
 		d.order.Remove(element)
 		delete(d.byPeer, peer)
+	}
+}
+
+// All yields each peer and its deadline, earliest first.
+func (d *Deadlines) All() iter.Seq2[string, time.Time] {
+	return func(yield func(string, time.Time) bool) {
+		for element := d.order.Front(); element != nil; element = element.Next() {
+			if next := element.Value.(deadline); !yield(next.peer, next.at) {
+				return
+			}
+		}
 	}
 }
 

@@ -29,16 +29,5 @@ type Service interface {
 
 // PublishAndWait publishes through service and returns the outcome.
 func PublishAndWait(ctx context.Context, service Service, request *messages.Publish) (*messages.Published, error) {
-	type outcome struct {
-		published *messages.Published
-		err       error
-	}
-	done := make(chan outcome, 1)
-	service.Publish(request, func(published *messages.Published, err error) { done <- outcome{published, err} })
-	select {
-	case o := <-done:
-		return o.published, o.err
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	return messages.Await(ctx, func(done func(*messages.Published, error)) { service.Publish(request, done) })
 }

@@ -13,8 +13,5 @@ func (*Wake) IgnoreDeadLetterLogging()        {}
 func (*LinkLost) IgnoreDeadLetterLogging()    {}
 func (*Dismiss) IgnoreDeadLetterLogging()     {}
 func (*Idle) IgnoreDeadLetterLogging()        {}
-func (*Deadline) IgnoreDeadLetterLogging()    {}
 func (*Expire) IgnoreDeadLetterLogging()      {}
 func (*Commit) IgnoreDeadLetterLogging()      {}
-func (*Tick) IgnoreDeadLetterLogging()        {}
-func (*Rebuild) IgnoreDeadLetterLogging()     {}

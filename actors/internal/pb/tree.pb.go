@@ -177,7 +177,7 @@ func (x *Index) GetRemove() []*Index_Criterion {
 type PeerRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Peer  string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
-	// The roster's number for the link that carried the request.
+	// The number under which the link that carried the request is lent.
 	Link uint64 `protobuf:"varint,2,opt,name=link,proto3" json:"link,omitempty"`
 	// Types that are valid to be assigned to Body:
 	//
@@ -360,8 +360,9 @@ func (*Wake) Descriptor() ([]byte, []int) {
 
 // LinkLost tells a session that a link is gone or failed.
 type LinkLost struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	Attachment uint64                 `protobuf:"varint,1,opt,name=attachment,proto3" json:"attachment,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The number of its attachment to the peer.
+	Attachment uint64 `protobuf:"varint,1,opt,name=attachment,proto3" json:"attachment,omitempty"`
 	// Set if the link is to be closed, for this reason.
 	CloseReason   string `protobuf:"bytes,2,opt,name=close_reason,json=closeReason,proto3" json:"close_reason,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -511,59 +512,6 @@ func (x *Idle) GetRequests() uint64 {
 	return 0
 }
 
-// Deadline sets the end of a peer's TTL, in Unix nanoseconds. Zero clears it.
-type Deadline struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Peer          string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
-	At            int64                  `protobuf:"varint,2,opt,name=at,proto3" json:"at,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Deadline) Reset() {
-	*x = Deadline{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Deadline) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Deadline) ProtoMessage() {}
-
-func (x *Deadline) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Deadline.ProtoReflect.Descriptor instead.
-func (*Deadline) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{7}
-}
-
-func (x *Deadline) GetPeer() string {
-	if x != nil {
-		return x.Peer
-	}
-	return ""
-}
-
-func (x *Deadline) GetAt() int64 {
-	if x != nil {
-		return x.At
-	}
-	return 0
-}
-
 // Expire tells a session that its TTL may have run out.
 type Expire struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -573,7 +521,7 @@ type Expire struct {
 
 func (x *Expire) Reset() {
 	*x = Expire{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -585,7 +533,7 @@ func (x *Expire) String() string {
 func (*Expire) ProtoMessage() {}
 
 func (x *Expire) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -598,7 +546,7 @@ func (x *Expire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Expire.ProtoReflect.Descriptor instead.
 func (*Expire) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{8}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{7}
 }
 
 // Commit tells a shard to write what it has gathered.
@@ -610,7 +558,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -622,7 +570,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -635,81 +583,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{9}
-}
-
-// Tick is an actor's own timer.
-type Tick struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Tick) Reset() {
-	*x = Tick{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Tick) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Tick) ProtoMessage() {}
-
-func (x *Tick) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Tick.ProtoReflect.Descriptor instead.
-func (*Tick) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{10}
-}
-
-// Rebuild tells an actor that was resumed after a crash to check its state.
-type Rebuild struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Rebuild) Reset() {
-	*x = Rebuild{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Rebuild) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Rebuild) ProtoMessage() {}
-
-func (x *Rebuild) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Rebuild.ProtoReflect.Descriptor instead.
-func (*Rebuild) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{11}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{8}
 }
 
 type Index_Criterion struct {
@@ -722,7 +596,7 @@ type Index_Criterion struct {
 
 func (x *Index_Criterion) Reset() {
 	*x = Index_Criterion{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -734,7 +608,7 @@ func (x *Index_Criterion) String() string {
 func (*Index_Criterion) ProtoMessage() {}
 
 func (x *Index_Criterion) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -773,7 +647,7 @@ type PeerRequest_Ping struct {
 
 func (x *PeerRequest_Ping) Reset() {
 	*x = PeerRequest_Ping{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -785,7 +659,7 @@ func (x *PeerRequest_Ping) String() string {
 func (*PeerRequest_Ping) ProtoMessage() {}
 
 func (x *PeerRequest_Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -810,7 +684,7 @@ type PeerRequest_Resume struct {
 
 func (x *PeerRequest_Resume) Reset() {
 	*x = PeerRequest_Resume{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -822,7 +696,7 @@ func (x *PeerRequest_Resume) String() string {
 func (*PeerRequest_Resume) ProtoMessage() {}
 
 func (x *PeerRequest_Resume) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -847,7 +721,7 @@ type PeerRequest_Leave struct {
 
 func (x *PeerRequest_Leave) Reset() {
 	*x = PeerRequest_Leave{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -859,7 +733,7 @@ func (x *PeerRequest_Leave) String() string {
 func (*PeerRequest_Leave) ProtoMessage() {}
 
 func (x *PeerRequest_Leave) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -918,14 +792,9 @@ const file_wakurouter_tree_tree_proto_rawDesc = "" +
 	"\x06reason\x18\x01 \x01(\tR\x06reason\"6\n" +
 	"\x04Idle\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\tR\x04peer\x12\x1a\n" +
-	"\brequests\x18\x02 \x01(\x04R\brequests\".\n" +
-	"\bDeadline\x12\x12\n" +
-	"\x04peer\x18\x01 \x01(\tR\x04peer\x12\x0e\n" +
-	"\x02at\x18\x02 \x01(\x03R\x02at\"\b\n" +
+	"\brequests\x18\x02 \x01(\x04R\brequests\"\b\n" +
 	"\x06Expire\"\b\n" +
-	"\x06Commit\"\x06\n" +
-	"\x04Tick\"\t\n" +
-	"\aRebuildB5Z3github.com/wakurouter/wakurouter/actors/internal/pbb\x06proto3"
+	"\x06CommitB5Z3github.com/wakurouter/wakurouter/actors/internal/pbb\x06proto3"
 
 var (
 	file_wakurouter_tree_tree_proto_rawDescOnce sync.Once
@@ -939,7 +808,7 @@ func file_wakurouter_tree_tree_proto_rawDescGZIP() []byte {
 	return file_wakurouter_tree_tree_proto_rawDescData
 }
 
-var file_wakurouter_tree_tree_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_wakurouter_tree_tree_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_wakurouter_tree_tree_proto_goTypes = []any{
 	(*Routed)(nil),               // 0: wakurouter.tree.Routed
 	(*Index)(nil),                // 1: wakurouter.tree.Index
@@ -948,30 +817,27 @@ var file_wakurouter_tree_tree_proto_goTypes = []any{
 	(*LinkLost)(nil),             // 4: wakurouter.tree.LinkLost
 	(*Dismiss)(nil),              // 5: wakurouter.tree.Dismiss
 	(*Idle)(nil),                 // 6: wakurouter.tree.Idle
-	(*Deadline)(nil),             // 7: wakurouter.tree.Deadline
-	(*Expire)(nil),               // 8: wakurouter.tree.Expire
-	(*Commit)(nil),               // 9: wakurouter.tree.Commit
-	(*Tick)(nil),                 // 10: wakurouter.tree.Tick
-	(*Rebuild)(nil),              // 11: wakurouter.tree.Rebuild
-	(*Index_Criterion)(nil),      // 12: wakurouter.tree.Index.Criterion
-	(*PeerRequest_Ping)(nil),     // 13: wakurouter.tree.PeerRequest.Ping
-	(*PeerRequest_Resume)(nil),   // 14: wakurouter.tree.PeerRequest.Resume
-	(*PeerRequest_Leave)(nil),    // 15: wakurouter.tree.PeerRequest.Leave
-	(*messages.Entry)(nil),       // 16: wakurouter.v1.Entry
-	(messages.Origin)(0),         // 17: wakurouter.v1.Origin
-	(*messages.Subscribe)(nil),   // 18: wakurouter.v1.Subscribe
-	(*messages.Unsubscribe)(nil), // 19: wakurouter.v1.Unsubscribe
+	(*Expire)(nil),               // 7: wakurouter.tree.Expire
+	(*Commit)(nil),               // 8: wakurouter.tree.Commit
+	(*Index_Criterion)(nil),      // 9: wakurouter.tree.Index.Criterion
+	(*PeerRequest_Ping)(nil),     // 10: wakurouter.tree.PeerRequest.Ping
+	(*PeerRequest_Resume)(nil),   // 11: wakurouter.tree.PeerRequest.Resume
+	(*PeerRequest_Leave)(nil),    // 12: wakurouter.tree.PeerRequest.Leave
+	(*messages.Entry)(nil),       // 13: wakurouter.v1.Entry
+	(messages.Origin)(0),         // 14: wakurouter.v1.Origin
+	(*messages.Subscribe)(nil),   // 15: wakurouter.v1.Subscribe
+	(*messages.Unsubscribe)(nil), // 16: wakurouter.v1.Unsubscribe
 }
 var file_wakurouter_tree_tree_proto_depIdxs = []int32{
-	16, // 0: wakurouter.tree.Routed.entry:type_name -> wakurouter.v1.Entry
-	17, // 1: wakurouter.tree.Routed.origin:type_name -> wakurouter.v1.Origin
-	12, // 2: wakurouter.tree.Index.add:type_name -> wakurouter.tree.Index.Criterion
-	12, // 3: wakurouter.tree.Index.remove:type_name -> wakurouter.tree.Index.Criterion
-	18, // 4: wakurouter.tree.PeerRequest.subscribe:type_name -> wakurouter.v1.Subscribe
-	19, // 5: wakurouter.tree.PeerRequest.unsubscribe:type_name -> wakurouter.v1.Unsubscribe
-	13, // 6: wakurouter.tree.PeerRequest.ping:type_name -> wakurouter.tree.PeerRequest.Ping
-	14, // 7: wakurouter.tree.PeerRequest.resume:type_name -> wakurouter.tree.PeerRequest.Resume
-	15, // 8: wakurouter.tree.PeerRequest.leave:type_name -> wakurouter.tree.PeerRequest.Leave
+	13, // 0: wakurouter.tree.Routed.entry:type_name -> wakurouter.v1.Entry
+	14, // 1: wakurouter.tree.Routed.origin:type_name -> wakurouter.v1.Origin
+	9,  // 2: wakurouter.tree.Index.add:type_name -> wakurouter.tree.Index.Criterion
+	9,  // 3: wakurouter.tree.Index.remove:type_name -> wakurouter.tree.Index.Criterion
+	15, // 4: wakurouter.tree.PeerRequest.subscribe:type_name -> wakurouter.v1.Subscribe
+	16, // 5: wakurouter.tree.PeerRequest.unsubscribe:type_name -> wakurouter.v1.Unsubscribe
+	10, // 6: wakurouter.tree.PeerRequest.ping:type_name -> wakurouter.tree.PeerRequest.Ping
+	11, // 7: wakurouter.tree.PeerRequest.resume:type_name -> wakurouter.tree.PeerRequest.Resume
+	12, // 8: wakurouter.tree.PeerRequest.leave:type_name -> wakurouter.tree.PeerRequest.Leave
 	9,  // [9:9] is the sub-list for method output_type
 	9,  // [9:9] is the sub-list for method input_type
 	9,  // [9:9] is the sub-list for extension type_name
@@ -997,7 +863,7 @@ func file_wakurouter_tree_tree_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_tree_tree_proto_rawDesc), len(file_wakurouter_tree_tree_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,90 @@
+package actors
+
+import (
+	"context"
+	"sync/atomic"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/wakurouter/wakurouter/actors/internal/observe"
+	"github.com/wakurouter/wakurouter/actors/internal/pb"
+	"github.com/wakurouter/wakurouter/actors/internal/peers"
+	"github.com/wakurouter/wakurouter/actors/internal/supervise"
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// entrance is the one way into the tree, for the network and for the embedding program's
+// actors. It bounds and counts what is in progress. No call blocks.
+type entrance struct {
+	messenger       *supervise.Messenger
+	observer        *observe.Observer
+	links           *peers.Links
+	maxPublishBytes int64
+	// running is done once the tree has stopped or failed.
+	running context.Context
+
+	doors                  atomic.Pointer[doors]
+	requests, publishBytes atomic.Int64
+	closed                 atomic.Bool
+}
+
+// open sends requests to the children of a root that has just started.
+func (e *entrance) open(d *doors) { e.doors.Store(d) }
+
+// close refuses further requests.
+func (e *entrance) close() { e.closed.Store(true) }
+
+func (e *entrance) isClosed() bool { return e.closed.Load() }
+
+func (e *entrance) isIdle() bool { return e.requests.Load() == 0 }
+
+// admit starts work that a drain waits for. A failure is counted under what, unless that is empty.
+func (e *entrance) admit(what string, done supervise.Answer, work func(*doors, supervise.Answer)) {
+	e.requests.Add(1)
+	finish := func(reply proto.Message, err error) {
+		defer e.requests.Add(-1)
+		if what != "" {
+			e.observer.Refused(what, err)
+		}
+		done(reply, err)
+	}
+	if e.isClosed() || e.running.Err() != nil {
+		finish(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is shutting down"))
+		return
+	}
+	work(e.doors.Load(), finish)
+}
+
+// publish counts a message until the tree is done with it, and not only until
+// its publisher's time is up: otherwise a slow actor's mailbox would grow for ever.
+func (e *entrance) publish(request *messages.Publish, done supervise.Answer) {
+	e.admit("publish", done, func(d *doors, done supervise.Answer) {
+		size := pb.Weight(request)
+		if held := e.publishBytes.Add(size); held > e.maxPublishBytes && held > size {
+			e.publishBytes.Add(-size)
+			done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: %d bytes of messages are in progress", held-size))
+			return
+		}
+		done = e.messenger.InTime(done)
+		e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
+			e.publishBytes.Add(-size)
+			done(reply, err)
+		})
+	})
+}
+
+func (e *entrance) query(query *messages.Query, done supervise.Answer) {
+	e.admit("query", done, func(d *doors, done supervise.Answer) { e.messenger.Request(d.lifetime, d.archive, query, done) })
+}
+
+func (e *entrance) askSession(link messages.Link, request *pb.PeerRequest, done supervise.Answer) {
+	what := ""
+	if request.GetSubscribe() != nil {
+		what = "subscribe"
+	}
+	request.Peer, request.Link = link.Peer(), e.links.Lend(link)
+	e.admit(what, func(reply proto.Message, err error) {
+		e.links.TakeBack(request.Link)
+		done(reply, err)
+	}, func(d *doors, done supervise.Answer) { e.messenger.Request(d.lifetime, d.sessions, request, done) })
+}
