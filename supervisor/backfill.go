@@ -150,7 +150,7 @@ func (n *Node) catchUp() error {
 			return client.Dial(ctx, address, client.Config{Store: client.StoreV3})
 		},
 		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
-		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics,
+		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise,
 	})
 	if err == nil {
 		n.onClose(func() error {

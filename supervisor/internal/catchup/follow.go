@@ -46,6 +46,8 @@ type Config struct {
 	Ledger  *Ledger[int64]
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
+	// Supervise runs a peer's follower, and again if it crashes.
+	Supervise func(ctx context.Context, kind string, work func(context.Context))
 }
 
 // Follow fills the archive from the peers until stop is called.
@@ -63,7 +65,7 @@ func Follow(config Config) (stop func(), err error) {
 		if oldest != 0 { // otherwise the ledger may have outlived its history
 			f.through = config.Ledger.Get(address)
 		}
-		followers.Go(func() { f.run(ctx) })
+		followers.Go(func() { config.Supervise(ctx, "catch-up", f.run) })
 	}
 	return func() {
 		cancel()
