@@ -23,12 +23,13 @@ const (
 )
 
 // Encode returns the part of a push that all subscribers of a dialect share,
-// for messages.Push.Body. It returns nil for a dialect that Link does not speak.
+// for messages.Push.Body. It returns nil for a dialect that Link does not speak,
+// and for a message that cannot be encoded, which Link then counts as lost.
 func Encode(dialect messages.Dialect, entry *messages.Entry) []byte {
 	if protocolOf(dialect) == "" {
 		return nil
 	}
-	message, err := proto.Marshal(entry.GetMessage())
+	message, err := proto.Marshal(wire.Clean(entry.GetMessage()))
 	if err != nil {
 		return nil
 	}

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"fmt"
+	"unicode/utf8"
 
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
@@ -15,8 +16,9 @@ func StoreIDs() []string {
 }
 
 // AnswerStore returns the reply to one store request, which it puts to ask as a
-// query. readErr is why the request could not be read, if it could not. An
-// error means that the dialect has no way to say it: reset the stream.
+// query. readErr is why the request could not be read, if it could not, and
+// request is then its beginning. An error means that the dialect has no way to
+// say it: reset the stream.
 func AnswerStore(protocolID string, request []byte, readErr error, ask func(*messages.Query) (*messages.Page, error)) (reply []byte, err error) {
 	switch protocolID {
 	case StoreID:
@@ -49,14 +51,23 @@ func decodeStrictly(frame []byte, m proto.Message) error {
 		return err
 	}
 	fields := m.ProtoReflect().Descriptor().Fields()
-	for rest := m.ProtoReflect().GetUnknown(); len(rest) > 0; {
-		number, _, size := protowire.ConsumeField(rest)
-		if size < 0 || fields.ByNumber(number) != nil {
-			return badRequest("field %d has the wrong type for this dialect", number)
+	for f := range fieldsOf(m.ProtoReflect().GetUnknown()) {
+		if fields.ByNumber(f.number) != nil {
+			return badRequest("field %d has the wrong type for this dialect", f.number)
 		}
-		rest = rest[size:]
 	}
 	return nil
+}
+
+// storeRequestID finds the id, which is field 1 in every dialect, in as much of a
+// request as can be read. It is empty if there is none.
+func storeRequestID(request []byte) (id string) {
+	for f := range fieldsOf(request) {
+		if f.number == 1 && f.kind == protowire.BytesType && utf8.Valid(f.value) {
+			id = string(f.value)
+		}
+	}
+	return id
 }
 
 // checkRange refuses what no message's time can lie in. Zero is unbounded.

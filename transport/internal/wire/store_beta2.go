@@ -16,21 +16,14 @@ func beta2LayoutOf(frame []byte) layout {
 		return april{} // either layout will refuse it
 	}
 	var found layout = april{}
-	for rest := request.Query; len(rest) > 0; {
-		number, kind, tagSize := protowire.ConsumeTag(rest)
-		_, _, size := protowire.ConsumeField(rest)
-		if size < 0 {
-			break
-		}
-		value, _ := protowire.ConsumeBytes(rest[tagSize:size])
-		rest = rest[size:]
+	for f := range fieldsOf(request.Query) {
 		switch {
-		case number == 4:
+		case f.number == 4:
 			return april{}
-		case kind != protowire.BytesType:
-		case number == 2 && isFilter(value):
+		case f.kind != protowire.BytesType:
+		case f.number == 2 && isFilter(f.value):
 			return april{}
-		case number == 2 && len(value) > 0, number == 3 && isPaging(value):
+		case f.number == 2 && len(f.value) > 0, f.number == 3 && isPaging(f.value):
 			found = november{}
 		}
 	}

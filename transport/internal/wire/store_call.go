@@ -115,7 +115,7 @@ func (r StoreCall) decodeLegacy(reply []byte) (entries []*messages.Entry, next [
 		}
 		entry := &messages.Entry{Message: Modernize(message)}
 		if r.Query.PubsubTopic != "" {
-			entry = messages.NewEntry(r.Query.PubsubTopic, message, 0)
+			entry = messages.NewEntry(r.Query.PubsubTopic, entry.Message, 0)
 		}
 		entries = append(entries, entry)
 	}

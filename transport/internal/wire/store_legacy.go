@@ -53,7 +53,7 @@ func answerLegacy(l layout, frame []byte, err error, ask askFunc) ([]byte, error
 		response, err = legacyResponse(l, &request, ask)
 	}
 	if err != nil {
-		return legacyRefusal(l.traits(), request.GetRequestId(), err)
+		return legacyRefusal(l.traits(), storeRequestID(frame), err)
 	}
 	return proto.Marshal(&HistoryRPC{RequestId: new(request.GetRequestId()), Response: response})
 }
@@ -79,7 +79,7 @@ func legacyResponse(l layout, request *HistoryRPC, ask askFunc) (*HistoryRespons
 		response.Paging.PageSize = new(max(count, asked.GetPageSize()))
 	}
 	for _, entry := range page.Entries {
-		encoded, err := proto.Marshal(entry.Message)
+		encoded, err := proto.Marshal(Clean(entry.Message))
 		if err != nil {
 			return nil, err
 		}

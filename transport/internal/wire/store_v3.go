@@ -22,6 +22,7 @@ func answerV3(frame []byte, err error, ask askFunc) ([]byte, error) {
 	}
 	response := &StoreResponse{RequestId: new(request.GetRequestId()), StatusCode: new(uint32(http.StatusOK)), StatusDesc: new("OK")}
 	if failure := messages.AsFailure(err); failure != nil {
+		response.RequestId = new(storeRequestID(frame))
 		response.StatusCode = new(v3Status(failure.Code))
 		response.StatusDesc = new(strings.ToValidUTF8(failure.Reason, "?"))
 		return proto.Marshal(response)
@@ -29,7 +30,7 @@ func answerV3(frame []byte, err error, ask askFunc) ([]byte, error) {
 	for _, entry := range page.GetEntries() {
 		item := &StoreResponse_Item{Hash: entry.Hash}
 		if request.IncludeData {
-			item.Message, item.PubsubTopic = entry.Message, &entry.PubsubTopic
+			item.Message, item.PubsubTopic = Clean(entry.Message), &entry.PubsubTopic
 		}
 		response.Items = append(response.Items, item)
 	}

@@ -12,28 +12,22 @@ import (
 // Filter beta1, lightpush beta1 and relay carry both forms under one id.
 const oldTimestampField = 4
 
-// Modernize moves an old timestamp of a freshly decoded message to today's
-// field, and returns the message. Other unknown fields stay.
+// Modernize returns a freshly decoded message as a node carries it: cleaned, and
+// with an old timestamp moved to today's field. It may change m.
 func Modernize(m *messages.WakuMessage) *messages.WakuMessage {
 	if m == nil || len(m.ProtoReflect().GetUnknown()) == 0 {
-		return m
+		return Clean(m)
 	}
 	var kept []byte
-	for rest := m.ProtoReflect().GetUnknown(); len(rest) > 0; {
-		number, kind, size := protowire.ConsumeField(rest)
-		if size < 0 {
-			break
-		}
-		field := rest[:size]
-		rest = rest[size:]
-		if number != oldTimestampField || kind != protowire.Fixed64Type {
-			kept = append(kept, field...)
-		} else if bits, _ := protowire.ConsumeFixed64(field[size-8:]); m.Timestamp == 0 {
+	for f := range fieldsOf(m.ProtoReflect().GetUnknown()) {
+		if f.number != oldTimestampField || f.kind != protowire.Fixed64Type {
+			kept = append(kept, f.encoded...)
+		} else if bits, _ := protowire.ConsumeFixed64(f.value); m.Timestamp == 0 {
 			m.Timestamp = SecondsToNanos(math.Float64frombits(bits))
 		}
 	}
 	m.ProtoReflect().SetUnknown(kept)
-	return m
+	return Clean(m)
 }
 
 // AppendOldTimestamp adds field 4 to an encoded message, for clients that know
