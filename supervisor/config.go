@@ -90,6 +90,11 @@ func (c Config) check() error {
 			return err
 		}
 	}
+	for agent, profile := range c.Network.PushProfiles {
+		if err := profile.Validate(); err != nil {
+			return fmt.Errorf("agent %q: %w", agent, err)
+		}
+	}
 	return c.checkSigns()
 }
 

@@ -7,6 +7,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
+
+	"github.com/wakurouter/wakurouter/transport/internal/push"
 )
 
 // Config is how a node meets the libp2p network. With no Listen, Peers or Host
@@ -61,12 +63,15 @@ type PushProfile string
 // The push profiles, fastest first.
 const (
 	// PushKept sends all pushes on one stream, which the client must read in a loop.
-	PushKept PushProfile = "kept"
+	PushKept PushProfile = push.Kept
 	// PushStreams opens a stream for each push, a few at a time.
-	PushStreams PushProfile = "streams"
+	PushStreams PushProfile = push.Streams
 	// PushPaced is PushStreams at the rate that go-waku accepts.
-	PushPaced PushProfile = "paced"
+	PushPaced PushProfile = push.Paced
 )
+
+// Validate returns an error unless p is one of the profiles.
+func (p PushProfile) Validate() error { return push.CheckProfile(string(p)) }
 
 // Rates has a Rate for each family of protocols. A zero Rate means the one in DefaultRates.
 type Rates struct {

@@ -30,14 +30,17 @@ type scenario struct {
 	name string
 	// burst is the number of messages published before any has to arrive.
 	burst int
-	// agent tells the node whether the peers read a stream in a loop.
+	// agent tells the node how the peers take pushes.
 	agent string
 }
 
 // BenchmarkPush runs each scenario on the plain baseline and then on the node.
 // An iteration publishes a burst and waits until every peer has all of it.
 func BenchmarkPush(b *testing.B) {
-	for _, s := range []scenario{{"single", 1, "bench"}, {"burst", 16, "bench"}, {"looping", 16, "js-waku"}} {
+	for _, s := range []scenario{
+		{"single", 1, "light-peer"}, {"burst", 16, "light-peer"}, {"looping", 16, "js-waku"},
+		{"single-unknown", 1, "unknown"}, {"burst-unknown", 16, "unknown"},
+	} {
 		var plain float64
 		b.Run(s.name+"/plain", func(b *testing.B) { plain = measure(b, s, startPlain(b)) })
 		b.Run(s.name+"/node", func(b *testing.B) {

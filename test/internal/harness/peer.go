@@ -14,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
+	"golang.org/x/time/rate"
 )
 
 // The protocol ids, from the specs.
@@ -79,13 +80,46 @@ func (p *Peer) IsConnected() bool { return p.Network().Connectedness(p.Node.ID) 
 
 func (p *Peer) readPushes(stream network.Stream) {
 	defer stream.Close()
-	for reader := bufio.NewReader(stream); ; {
-		frame, err := readFrame(reader)
-		if err != nil {
-			return
-		}
+	for reader := bufio.NewReader(stream); p.readPush(reader); {
+	}
+}
+
+func (p *Peer) readPush(reader *bufio.Reader) bool {
+	frame, err := readFrame(reader)
+	if err == nil {
 		p.Pushes <- frame
 	}
+	return err == nil
+}
+
+// ReadLikeNimLibp2p makes the peer close filter pushes unread while it has ten
+// streams of them open, as nwaku does. It is slow to get to each stream.
+func (p *Peer) ReadLikeNimLibp2p() {
+	slots := make(chan struct{}, 10)
+	p.SetStreamHandler(FilterPush, func(stream network.Stream) {
+		defer stream.Close()
+		select {
+		case slots <- struct{}{}:
+			<-time.After(5 * time.Millisecond)
+			for reader := bufio.NewReader(stream); p.readPush(reader); {
+			}
+			<-slots
+		default:
+		}
+	})
+}
+
+// ReadLikeGoWaku makes the peer read one filter push from each stream, and reset
+// those past 15 a second, with a burst of 20.
+func (p *Peer) ReadLikeGoWaku() {
+	limiter := rate.NewLimiter(15, 20)
+	p.SetStreamHandler(FilterPush, func(stream network.Stream) {
+		if limiter.Allow() && p.readPush(bufio.NewReader(stream)) {
+			_ = stream.Close()
+		} else {
+			_ = stream.Reset()
+		}
+	})
 }
 
 func readFrame(reader *bufio.Reader) (Fields, error) {

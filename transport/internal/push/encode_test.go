@@ -62,15 +62,29 @@ func TestOtherDialectsHaveNoBody(t *testing.T) {
 }
 
 func TestProfiles(t *testing.T) {
-	looping, nim, paced := profile{loops: true}, profile{window: nimWindow}, profile{window: maxWindow, paced: true}
+	nwaku, nim := profile{loops: true, largest: nwakuLargest}, profile{window: nimWindow}
+	paced, unknown := profile{window: maxWindow, resets: true, paced: true}, profile{window: nimWindow, resets: true}
 	for agent, want := range map[string]profile{
-		"js-waku": looping, "wakurouter/1.0": looping, "nwaku-v0.35.0": looping, "nwaku-v0.37.1-beta-3-g7d1c6a": looping, "nwaku-v1.0.0": looping,
+		"js-waku": {loops: true, hidesFailure: true, leavesOpen: true}, "wakurouter/1.0": {loops: true}, "light-peer": {window: maxWindow},
+		"nwaku-v0.35.0": nwaku, "nwaku-v0.37.1-beta-3-g7d1c6a": nwaku, "nwaku-v1.0.0": nwaku, "logos-delivery-v0.38.1": nwaku, "logos-delivery": nwaku,
 		"nwaku-v0.34.0": nim, "nwaku-v0.4": nim, "nwaku": nim, "nwaku-7d1c6a": nim, "nim-libp2p/0.0.1": nim,
 		"go-waku": paced, "Go Waku v2 node": paced,
-		"js-libp2p/0.38": {window: maxWindow},
+		"js-libp2p/0.38": unknown, "status-go": unknown, "": unknown,
 	} {
-		if got := profileOf(agent); got != want {
+		if got := profileOf(agent, nil); got != want {
 			t.Errorf("%s: got %+v, want %+v", agent, got, want)
 		}
+	}
+}
+
+func TestTheOperatorsLongestRuleComesFirst(t *testing.T) {
+	rules := map[string]string{"Go-Waku": Streams, "go-waku/2": Kept, "app": Paced}
+	for agent, name := range map[string]string{"go-waku": Streams, "GO-WAKU/1": Streams, "go-waku/2.1": Kept, "apple": Paced} {
+		if want, _ := profileNamed(name); profileOf(agent, rules) != want {
+			t.Errorf("%s: got %+v, want %s", agent, profileOf(agent, rules), name)
+		}
+	}
+	if got := profileOf("my app", rules); got != profileOf("my app", nil) {
+		t.Errorf("a rule that does not match gives %+v", got)
 	}
 }

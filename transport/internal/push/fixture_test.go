@@ -21,7 +21,11 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-const patience = 30 * time.Second
+const (
+	patience = 30 * time.Second
+	// largestPush is what nwaku reads.
+	largestPush = 10*150<<10 + 64<<10
+)
 
 // pairing is the muxers of the server and of the client.
 type pairing struct{ server, client libp2p.Option }
@@ -38,6 +42,16 @@ func eachPairing(t *testing.T, test func(*testing.T, pairing)) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			test(t, p)
+		})
+	}
+}
+
+// eachCourier gives the name of a client for each way to send a stream a push.
+func eachCourier(t *testing.T, test func(t *testing.T, p pairing, agent string)) {
+	for _, name := range []string{"other", "light-peer"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			eachPairing(t, func(t *testing.T, p pairing) { test(t, p, name) })
 		})
 	}
 }
@@ -87,7 +101,7 @@ func (f *fixture) handle(handler func(network.Stream)) {
 // read takes one push from the stream, and reports whether there was one.
 func (f *fixture) read(s network.Stream) bool {
 	var got wire.FilterPush
-	if wire.ReadMessage(s, wire.MaxMessageFrame, &got) != nil {
+	if wire.ReadMessage(s, largestPush, &got) != nil {
 		return false
 	}
 	f.received <- got.GetMessage().GetContentTopic()
@@ -141,6 +155,15 @@ func (f *fixture) deliver(t *testing.T, pushes []messages.Push) []string {
 		seen[topic], order = true, append(order, topic)
 	}
 	return order
+}
+
+func (f *fixture) awaitLost(t *testing.T, want int) {
+	t.Helper()
+	for tick, late := time.Tick(time.Millisecond), time.Now().Add(patience); int(f.lost.Load()) != want; {
+		if (<-tick).After(late) {
+			t.Fatalf("%d pushes count as lost, want %d", f.lost.Load(), want)
+		}
+	}
 }
 
 func next[T any](t *testing.T, from <-chan T) T {

@@ -18,12 +18,8 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
 )
 
-const (
-	// identifyWait is how long a client that names no agent is treated cautiously.
-	identifyWait = 2 * time.Second
-	// maxBatch bounds the pushes of one write.
-	maxBatch = 64
-)
+// maxBatch bounds the pushes of one write.
+const maxBatch = 64
 
 // Config sets up a Link.
 type Config struct {
@@ -34,8 +30,11 @@ type Config struct {
 	Profiles map[string]string
 	// Timeout is how long the peer may take nothing. Zero means 20 s.
 	Timeout time.Duration
-	// Lost is called for each push that counted as sent and that the peer then
-	// turned down. It must not block. Nil means that nobody is told.
+	// Renewal is how long a kept stream serves a client that could stop reading it
+	// unnoticed. Zero means 10 s.
+	Renewal time.Duration
+	// Lost is called for each push that counted as sent and that the peer turned down
+	// for good, or could not be sent. It must not block. Nil means that nobody is told.
 	Lost func()
 }
 
@@ -48,14 +47,16 @@ type Link struct {
 	peer   string
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	holds  holds
 
-	pushes, bytes, lost atomic.Uint64
-	closed              atomic.Bool
+	holds   holds
+	resends resends
+	closing closing
+
+	pushes, bytes, resets, lost atomic.Uint64
+	closed                      atomic.Bool
 
 	// sending guards the rest.
 	sending         sync.Mutex
-	born            time.Time
 	identified      bool
 	profile         profile
 	pace            *rate.Limiter
@@ -67,13 +68,14 @@ type Link struct {
 // caller cancels ctx when the connection ends.
 func NewLink(ctx context.Context, conn network.Conn, config Config) *Link {
 	config.Timeout = cmp.Or(config.Timeout, 20*time.Second)
+	config.Renewal = cmp.Or(config.Renewal, 10*time.Second)
 	if config.Agent == nil {
 		config.Agent = func() string { return "" }
 	}
 	if config.Lost == nil {
 		config.Lost = func() {}
 	}
-	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), born: time.Now()}
+	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String()}
 	l.ctx, l.cancel = context.WithCancelCause(ctx)
 	if conn.As(&l.muxed) {
 		l.muxed.SetWriteTimeout(config.Timeout, func() { l.cancel(messages.CloseStalled) })
@@ -102,10 +104,11 @@ func (l *Link) Close(reason messages.CloseReason) {
 // go-yamux discards unread data when a connection closes. It does not wait for
 // a client that a Push is still waiting for.
 func (l *Link) Finish(deadline time.Time) {
-	if l.sending.TryLock() {
-		defer l.sending.Unlock()
+	if l.awaitResends(time.Until(deadline)) == nil && l.sending.TryLock() {
 		l.current.finish(deadline)
 		l.legacy.finish(deadline)
+		l.sending.Unlock()
+		_ = l.awaitResends(time.Until(deadline)) // Those that are left are counted.
 	}
 }
 
@@ -117,6 +120,9 @@ func (l *Link) Push(pushes []messages.Push) (int, error) {
 	if l.ctx.Err() != nil {
 		return 0, context.Cause(l.ctx)
 	}
+	if err := l.awaitResends(l.config.Timeout); err != nil {
+		return 0, err
+	}
 	l.sending.Lock()
 	defer l.sending.Unlock()
 	dialect := pushes[0].Dialect
@@ -127,6 +133,10 @@ func (l *Link) Push(pushes []messages.Push) (int, error) {
 		return 0, err
 	}
 	l.identify()
+	if !l.profile.bears(pushes[0].Body) {
+		l.noteLoss()
+		return 1, nil
+	}
 	allowed := maxBatch
 	// go-waku limits only today's protocol.
 	paced := dialect == messages.Dialect_DIALECT_FILTER && (l.profile.paced || l.dropsPushes())
@@ -149,7 +159,7 @@ func (l *Link) Push(pushes []messages.Push) (int, error) {
 // send hands the leading pushes that are in the dialect to its route.
 func (l *Link) send(dialect messages.Dialect, pushes []messages.Push) (int, error) {
 	batch := l.batch[:0]
-	for i := 0; i < len(pushes) && pushes[i].Dialect == dialect; i++ {
+	for i := 0; i < len(pushes) && pushes[i].Dialect == dialect && l.profile.bears(pushes[i].Body); i++ {
 		batch = append(batch, parcelOf(&pushes[i]))
 	}
 	route := &l.current
@@ -157,12 +167,8 @@ func (l *Link) send(dialect messages.Dialect, pushes []messages.Push) (int, erro
 		route = &l.legacy
 	}
 	sent, err := route.send(l, protocolOf(dialect), batch)
-	size := 0
-	for _, parcel := range batch[:sent] {
-		size += len(parcel.Head) + len(parcel.Body)
-	}
 	l.pushes.Add(uint64(sent))
-	l.bytes.Add(uint64(size))
+	l.bytes.Add(uint64(sizeOf(batch[:sent])))
 	clear(batch)
 	l.batch = batch
 	return sent, err
@@ -174,39 +180,22 @@ func (l *Link) identify() {
 		return
 	}
 	agent := l.config.Agent()
-	l.identified, l.profile = agent != "", profileOf(agent)
-	if !l.identified && time.Since(l.born) < identifyWait {
-		l.profile = cautious()
+	l.identified, l.profile = agent != "", profileOf(agent, l.config.Profiles)
+	if l.profile.leavesOpen {
+		l.closing.leavesOpen.Store(true)
 	}
 	if l.conn.ConnState().StreamMultiplexer == mux.MplexID {
 		l.profile.window = min(l.profile.window, mplexWindow)
 	}
 }
 
-func (l *Link) noteLoss() {
-	l.lost.Add(1)
-	l.config.Lost()
-}
+func (l *Link) noteLoss() { l.noteLosses(1) }
 
-// dropsPushes finds go-waku under another name: it closes the streams that it
-// reads, and resets the rest.
-func (l *Link) dropsPushes() bool {
-	return l.lost.Load() >= tellingLosses && l.current.courier != nil && l.current.courier.PeerCloses()
-}
-
-// awaitPace waits until a paced client can take a push, and returns how many.
-func (l *Link) awaitPace() (int, error) {
-	if l.pace == nil {
-		l.pace = rate.NewLimiter(pacedRate, pacedBurst)
-		if !l.profile.paced {
-			l.pace.ReserveN(time.Now(), pacedBurst) // It has just had more than a burst.
-		}
+func (l *Link) noteLosses(pushes int) {
+	for range pushes {
+		l.lost.Add(1)
+		l.config.Lost()
 	}
-	tokens := l.pace.Tokens()
-	if tokens >= 1 {
-		return int(tokens), nil
-	}
-	return 1, l.pause(time.Duration((1-tokens)/pacedRate*float64(time.Second)), nil)
 }
 
 // pause waits for the given time or until early is closed, unless the link ends.

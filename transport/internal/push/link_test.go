@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"golang.org/x/time/rate"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
@@ -17,9 +16,9 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-func TestUnknownClientGetsAStreamPerPush(t *testing.T) {
-	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, agent("other"))
+func TestOneFrameClientGetsAStreamPerPush(t *testing.T) {
+	eachCourier(t, func(t *testing.T, p pairing, name string) {
+		f := newFixture(t, p, agent(name))
 		f.handle(f.readOne)
 		small, large := numbered(500, 1<<10), numbered(10, messages.MaxMessageSize-20)
 		f.deliver(t, small)
@@ -51,96 +50,16 @@ func TestLoopingClientKeepsOneStreamInOrder(t *testing.T) {
 	})
 }
 
-func TestOldNwakuNeverHasTenStreamsOpen(t *testing.T) {
-	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, agent("nwaku-v0.34.0"))
-		var open atomic.Int32
-		f.handle(func(s network.Stream) {
-			if n := open.Add(1); n > 10 {
-				t.Errorf("%d streams are open", n)
-			}
-			f.read(s)
-			<-time.After(2 * time.Millisecond) // The client is slow.
-			open.Add(-1)
-			_ = s.Close()
-		})
-		f.deliver(t, numbered(200, 10))
-	})
-}
-
-func TestGoWakuIsPacedFromBeforeItIsIdentified(t *testing.T) {
-	t.Parallel()
-	var asked atomic.Int32
-	f := newFixture(t, ourYamux(), push.Config{Agent: func() string {
-		if asked.Add(1) < 6 {
-			return ""
-		}
-		return "go-waku"
-	}})
-	limiter := rate.NewLimiter(15, 20)
-	f.handle(func(s network.Stream) {
-		if !limiter.Allow() {
-			t.Error("go-waku would have reset a push")
-		}
-		f.readOne(s)
-	})
-	f.deliver(t, numbered(50, 10))
-}
-
-func TestClientThatDropsPushesIsPacedFromThenOn(t *testing.T) {
-	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, agent("renamed"))
-		f.handle(func(s network.Stream) {
-			if f.streams.Load() > 1 && f.lost.Load() < 3 {
-				_ = s.Reset()
-			} else {
-				f.readOne(s)
-			}
-		})
-		f.deliver(t, numbered(1, 10))
-		for f.lost.Load() < 3 {
-			_, _ = f.pushAll(numbered(1, 10)) // A reset may overtake the answer, and count as a refusal.
-		}
-		began := time.Now()
-		for left := 7; left > 0; {
-			sent, _ := f.pushAll(numbered(left, 10))
-			left -= sent
-		}
-		if took := time.Since(began); took < 6*time.Second/15 {
-			t.Errorf("7 pushes took only %v", took)
-		}
-	})
-}
-
 func TestClientThatNeverClosesLosesNothing(t *testing.T) {
-	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, agent("other"))
+	eachCourier(t, func(t *testing.T, p pairing, name string) {
+		f := newFixture(t, p, agent(name))
 		f.handle(func(s network.Stream) { f.read(s) })
 		f.deliver(t, numbered(40, 10))
 	})
 }
 
-func TestKeptStreamThatTheClientGivesUpIsReplaced(t *testing.T) {
-	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, agent("nwaku-v0.36.0"))
-		f.handle(func(s network.Stream) {
-			if f.streams.Load() > 1 {
-				f.readAll(s)
-			}
-			_ = s.Close()
-		})
-		// What is sent before the news of the close arrives is lost.
-		for tick := time.Tick(time.Millisecond); len(f.received) == 0; <-tick {
-			_, err := f.pushAll(numbered(1, 10))
-			if err != nil && f.streams.Load() > 1 {
-				t.Fatal(err)
-			}
-		}
-	})
-}
-
 func TestRefusalCostsNoPush(t *testing.T) {
-	for _, name := range []string{"other", "js-waku"} {
+	for _, name := range []string{"other", "light-peer", "js-waku"} {
 		t.Run(name, func(t *testing.T) {
 			eachPairing(t, func(t *testing.T, p pairing) {
 				f := newFixture(t, p, agent(name))
@@ -155,30 +74,32 @@ func TestRefusalCostsNoPush(t *testing.T) {
 }
 
 func TestLaterRefusalIsNoticed(t *testing.T) {
-	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, agent("other"))
+	eachCourier(t, func(t *testing.T, p pairing, name string) {
+		f := newFixture(t, p, agent(name))
 		f.handle(f.readOne)
 		f.deliver(t, numbered(1, 10))
 		f.client.RemoveStreamHandler(wire.FilterPushID)
-		if sent, err := f.pushAll(numbered(100, 10)); sent > 32 || err == nil || f.lost.Load() == 0 {
-			t.Fatalf("sent %d and lost %d: %v", sent, f.lost.Load(), err)
+		sent, err := f.pushAll(numbered(100, 10))
+		if sent > 33 || err == nil {
+			t.Fatalf("sent %d: %v", sent, err)
 		}
+		f.awaitLost(t, sent)
 	})
 }
 
 func TestClientThatStopsReadingIsStalled(t *testing.T) {
-	for _, name := range []string{"other", "js-waku"} {
+	for _, name := range []string{"other", "light-peer", "js-waku"} {
 		t.Run(name, func(t *testing.T) {
 			eachPairing(t, func(t *testing.T, p pairing) {
 				config := agent(name)
 				config.Timeout = 2 * time.Second
 				f := newFixture(t, p, config)
 				f.handle(func(s network.Stream) {
-					if f.streams.Load() == 1 && name == "other" {
+					if f.streams.Load() == 1 && name != "js-waku" {
 						f.readOne(s)
 					}
 				})
-				if name == "other" {
+				if name != "js-waku" {
 					f.deliver(t, numbered(1, 10))
 				}
 				if sent, err := f.pushAll(slices.Repeat(numbered(1, 100<<10), 300)); !errors.Is(err, messages.CloseStalled) {

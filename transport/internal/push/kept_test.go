@@ -1,0 +1,69 @@
+package push_test
+
+import (
+	"fmt"
+	"io"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/wakurouter/wakurouter/transport/internal/push"
+)
+
+func TestKeptStreamThatTheClientGivesUpIsReplacedAndCounted(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		f := newFixture(t, p, agent("nwaku-v0.36.0"))
+		f.handle(func(s network.Stream) {
+			if f.streams.Load() > 1 {
+				f.readAll(s)
+			} else {
+				_, _ = s.Read(make([]byte, 1))
+			}
+			_ = s.Close()
+		})
+		// What is sent before the news of the close arrives is lost.
+		for tick := time.Tick(time.Millisecond); len(f.received) == 0; <-tick {
+			_, err := f.pushAll(numbered(1, 10))
+			check(t, err)
+		}
+		f.awaitLost(t, 1)
+	})
+}
+
+func TestKeptStreamThatNobodyReadsIsReplaced(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		config := agent("js-waku")
+		config.Renewal = 50 * time.Millisecond
+		f := newFixture(t, p, config)
+		f.handle(func(s network.Stream) { // As js-waku does, it closes no stream.
+			for f.streams.Load() > 1 && f.read(s) {
+			}
+			_, _ = io.Copy(io.Discard, s)
+		})
+		_, err := f.pushAll(numbered(1, 10))
+		check(t, err)
+		<-time.After(config.Renewal)
+		f.deliver(t, numbered(1, 10))
+	})
+}
+
+func TestRenewalKeepsTheOrderOfASlowClient(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		f := newFixture(t, p, push.Config{Profiles: map[string]string{"": push.Kept}, Renewal: time.Nanosecond})
+		f.handle(func(s network.Stream) {
+			for f.read(s) {
+				<-time.After(100 * time.Microsecond)
+			}
+			_ = s.Close()
+		})
+		for i, topic := range f.deliver(t, numbered(640, 10)) {
+			if topic != fmt.Sprint(i) {
+				t.Fatalf("push %s came in place %d", topic, i)
+			}
+		}
+		if f.streams.Load() < 10 || f.lost.Load() != 0 {
+			t.Errorf("%d streams, and %d pushes lost", f.streams.Load(), f.lost.Load())
+		}
+	})
+}

@@ -1,0 +1,141 @@
+package push
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/wakurouter/wakurouter/transport/internal/mux"
+)
+
+const (
+	// progressSize is what a client must take in each Config.Timeout.
+	progressSize = 32 << 10
+	// What a socket has taken moves on unseen. It is assumed to be at most
+	// maxUnseen bytes, and to move at slowestRate bytes a second.
+	maxUnseen, slowestRate = 4 << 20, 16 << 10
+	// A client that has never closed a stream gets firstCloseWait to, and
+	// laterCloseWait once leaving them open is known to be its way.
+	firstCloseWait, laterCloseWait = time.Second, 20 * time.Millisecond
+)
+
+// transit is how long bytes that are written may yet take to arrive.
+func transit(size int) time.Duration {
+	return time.Duration(min(size, maxUnseen)) * time.Second / slowestRate
+}
+
+// open opens a stream, on our muxer or on that of an embedder's host.
+func (l *Link) open(id string) (network.MuxedStream, error) {
+	ctx, cancel := context.WithTimeout(l.ctx, l.config.Timeout)
+	defer cancel()
+	if l.muxed != nil {
+		return l.muxed.OpenStream(ctx)
+	}
+	stream, err := l.conn.NewStream(network.WithAllowLimitedConn(ctx, "filter push"))
+	if err != nil {
+		return nil, stalledIfLate(err)
+	}
+	if err := stream.SetProtocol(protocol.ID(id)); err != nil {
+		_ = stream.Reset() // It cannot fail.
+		return nil, err
+	}
+	return stream, nil
+}
+
+// negotiate resets the stream unless the peer accepts the protocol.
+func negotiate(stream network.MuxedStream, greeting []byte, timeout time.Duration) error {
+	_ = stream.SetDeadline(time.Now().Add(timeout)) // A dead stream fails the write.
+	_, err := stream.Write(greeting)
+	if err == nil {
+		err = readEcho(stream, greeting)
+	}
+	if err != nil {
+		_ = stream.Reset() // It cannot fail.
+		return stalledIfLate(err)
+	}
+	_ = stream.SetDeadline(time.Time{})
+	return nil
+}
+
+// readEcho stops at the first byte that differs, since a refusal is shorter.
+func readEcho(r io.Reader, greeting []byte) error {
+	answer := make([]byte, len(greeting))
+	for len(greeting) > 0 {
+		n, err := r.Read(answer[:len(greeting)])
+		if !bytes.HasPrefix(greeting, answer[:n]) {
+			return mux.ErrRefused
+		}
+		if greeting = greeting[n:]; err != nil && len(greeting) > 0 {
+			return fmt.Errorf("negotiating a push stream: %w", err)
+		}
+	}
+	return nil
+}
+
+// writeSteadily takes as long as it must, while the client makes progress.
+func writeSteadily(stream network.MuxedStream, data []byte, timeout time.Duration) error {
+	for chunk := range slices.Chunk(data, progressSize) {
+		_ = stream.SetWriteDeadline(time.Now().Add(timeout)) // A dead stream fails the write.
+		if _, err := stream.Write(chunk); err != nil {
+			return stalledIfLate(err)
+		}
+	}
+	return nil
+}
+
+// closing learns whether a client closes the streams that it has read, as all but
+// js-libp2p do.
+type closing struct{ closes, leavesOpen atomic.Bool }
+
+// await waits for the client to close a stream, for as long as that is likely. One
+// that does close streams has until the deadline. unseen bytes may be on their way.
+func (c *closing) await(stream network.MuxedStream, unseen int, deadline time.Time) (closed bool, err error) {
+	if !c.closes.Load() {
+		wait := firstCloseWait + transit(unseen)
+		if c.leavesOpen.Load() {
+			wait = laterCloseWait
+		}
+		if err = readToEnd(stream, time.Now().Add(wait)); isTimeout(err) && !c.closes.Load() {
+			c.leavesOpen.Store(true)
+			return false, nil
+		}
+		if !isTimeout(err) {
+			return c.ended(err)
+		}
+	}
+	return c.ended(readToEnd(stream, deadline))
+}
+
+func (c *closing) ended(err error) (closed bool, _ error) {
+	if err == nil {
+		c.closes.Store(true)
+	}
+	return err == nil, stalledIfLate(err)
+}
+
+func readToEnd(stream network.MuxedStream, deadline time.Time) error {
+	_ = stream.SetReadDeadline(deadline) // A dead stream fails the read.
+	_, err := io.Copy(io.Discard, stream)
+	return err
+}
+
+func stalledIfLate(err error) error {
+	if isTimeout(err) {
+		return mux.ErrStalled
+	}
+	return err
+}
+
+func isTimeout(err error) bool {
+	late, ok := errors.AsType[net.Error](err)
+	return ok && late.Timeout()
+}
