@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/mux"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
@@ -30,12 +30,17 @@ type connection struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	link   *push.Link
+	// muxed is nil if the connection has someone else's muxer.
+	muxed *mux.Conn
 	// onSufferance marks one that came when the node was full. It may stay only
-	// if it turns out to be a relay peer's.
+	// if it turns out to be a relay peer's, and is served once there is room.
 	onSufferance atomic.Bool
 	agent        atomic.Pointer[string]
 	shards       atomic.Pointer[[]uint32]
 	inTransfer   limit.Bytes
+	// replying counts the replies in progress, and repliedUpTo is the mux.Position after the last.
+	replying    atomic.Int32
+	repliedUpTo atomic.Int64
 
 	requests, refused, bytesIn, bytesOut atomic.Uint64
 }
@@ -46,6 +51,7 @@ type connections struct {
 	server     *Server
 	notifiee   network.Notifiee
 	identified event.Subscription
+	profiles   map[string]string
 
 	mu     sync.RWMutex
 	byPeer map[peer.ID][]*connection // oldest first
@@ -60,6 +66,10 @@ func trackConnections(s *Server) (*connections, error) {
 		return nil, err
 	}
 	cs := &connections{server: s, identified: identified, byPeer: map[peer.ID][]*connection{}, placed: map[*connection]struct{}{}}
+	cs.profiles = make(map[string]string, len(s.config.PushProfiles))
+	for agent, profile := range s.config.PushProfiles {
+		cs.profiles[agent] = string(profile)
+	}
 	cs.notifiee = &network.NotifyBundle{
 		ConnectedF:    func(_ network.Network, conn network.Conn) { cs.of(conn) },
 		DisconnectedF: func(_ network.Network, conn network.Conn) { cs.remove(conn) },
@@ -81,8 +91,10 @@ func (cs *connections) of(conn network.Conn) *connection {
 	s, c := cs.server, &connection{Conn: conn}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	c.link = push.NewLink(c.ctx, conn, push.Config{
-		Agent: func() string { return cs.agentOf(c) }, Timeout: s.config.PushTimeout, Lost: s.metrics.resetPushes.Inc,
+		Agent: func() string { return cs.agentOf(c) }, Profiles: cs.profiles,
+		Timeout: s.config.PushTimeout, Lost: s.metrics.resetPushes.Inc,
 	})
+	conn.As(&c.muxed)
 	if conn.IsClosed() {
 		c.cancel()
 		return c
@@ -95,17 +107,8 @@ func (cs *connections) of(conn network.Conn) *connection {
 	if len(others) >= maxConnectionsPerPeer {
 		others[len(others)-maxConnectionsPerPeer].link.Close(messages.CloseSuperseded)
 	}
-	if len(cs.placed) < s.config.MaxConnections || slices.ContainsFunc(others, cs.isPlaced) {
-		cs.placed[c] = struct{}{}
-	} else {
-		c.onSufferance.Store(true)
-	}
+	cs.place(c)
 	return c
-}
-
-func (cs *connections) isPlaced(c *connection) bool {
-	_, placed := cs.placed[c]
-	return placed
 }
 
 func (cs *connections) remove(conn network.Conn) {
@@ -153,9 +156,8 @@ func (cs *connections) watchIdentify() {
 		}
 		switch {
 		case c == nil:
-		case c.onSufferance.Load() && !cs.speaks(c.RemotePeer(), wire.RelayID):
-			cs.server.refuseConnection("node_full")
-			cs.server.tasks.Go(func() { _ = c.CloseWithError(network.ConnResourceLimitExceeded) })
+		case c.onSufferance.Load() && !cs.speaks(c.RemotePeer(), wire.RelayID) && !cs.hasPlace(c):
+			cs.turnAway(c)
 		case takesPushes:
 			cs.server.node.Service.Resume(c.link)
 		}
@@ -217,14 +219,6 @@ func (cs *connections) peers() []*messages.Peer {
 	}
 	slices.SortFunc(peers, func(a, b *messages.Peer) int { return cmp.Compare(a.Id, b.Id) })
 	return peers
-}
-
-func (cs *connections) finishPushes(deadline time.Time) {
-	var finishing sync.WaitGroup
-	for _, c := range slices.Concat(cs.all()...) {
-		finishing.Go(func() { c.link.Finish(deadline) })
-	}
-	finishing.Wait()
 }
 
 func (cs *connections) close() {

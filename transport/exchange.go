@@ -1,10 +1,8 @@
 package transport
 
 import (
-	"context"
 	"errors"
-	"io"
-	"time"
+	"net"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -12,27 +10,8 @@ import (
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/mux"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
-)
-
-const (
-	// idleTimeout is long because js-waku opens its streams ahead of need.
-	idleTimeout = 5 * time.Minute
-	// transferTimeout bounds the rest of a request once it has begun, and the reply.
-	transferTimeout = 30 * time.Second
-	// The bytes of requests being read and pages being written are bounded for
-	// each connection and in total. Small ones are exempt, so that they always get through.
-	maxConnectionTransfer = 32 << 20
-	maxTotalTransfer      = 256 << 20
-	exemptTransfer        = 4 << 10
-	// Part of the total is kept for connections that hold little, so that a few
-	// greedy ones cannot keep every large message out.
-	modestTransfer, keptTransfer = 256 << 10, 64 << 20
-	// A refused request is read to its end, within reason: its sender may not
-	// look for the reply until it has written it all.
-	maxSkipped, skipTimeout = 2 << 20, 2 * time.Second
-	// closeTimeout is how long Close waits for replies, and again for pushes to be read.
-	closeTimeout = 2 * time.Second
 )
 
 // family is what the generations of one protocol share.
@@ -49,6 +28,7 @@ type exchange struct {
 	conn   *connection
 	stream network.Stream
 
+	// frame is the request, or what could be read of its beginning.
 	frame []byte
 	// readErr is the Failure of a frame that was too large or cut short.
 	readErr error
@@ -58,6 +38,8 @@ type exchange struct {
 	afterReply func()
 
 	received, held int64
+	// nextStep is the value of received that earns the peer more time.
+	nextStep int64
 }
 
 // answerer returns the reply, which is nil if the protocol has none. An error
@@ -77,35 +59,28 @@ func (s *Server) handle(id protocol.ID, f family, answer answerer) {
 
 func (x *exchange) run(answer answerer) error {
 	if err := x.readRequest(); err != nil {
+		if x.received > 0 { // js-waku opens streams that it never uses
+			x.countBroken("request", err)
+		}
 		return err
 	}
 	if err := x.reply(answer); err != nil {
 		return err
 	}
 	if x.readErr != nil {
-		_ = x.stream.SetReadDeadline(time.Now().Add(skipTimeout))
-		_, _ = io.CopyN(io.Discard, x.stream, maxSkipped)
+		x.skipRequest()
 	}
 	return x.stream.Close()
 }
 
-func (x *exchange) readRequest() (err error) {
-	if x.server.config.Host != nil { // it will not close the connection for us
-		defer context.AfterFunc(x.conn.ctx, func() { _ = x.stream.Reset() })()
-	}
-	_ = x.stream.SetReadDeadline(time.Now().Add(idleTimeout))
-	x.frame, err = wire.ReadFrame(x, x.family.maxFrame)
-	if _, isFailure := errors.AsType[*messages.Failure](err); isFailure {
-		x.readErr, err = err, nil
-	}
-	return err
-}
-
 func (x *exchange) reply(answer answerer) error {
 	if !x.server.answering.TryRLock() {
+		x.countBroken("request", messages.CloseShutdown)
 		return messages.CloseShutdown
 	}
 	defer x.server.answering.RUnlock()
+	x.conn.replying.Add(1)
+	defer x.conn.replying.Add(-1)
 	defer func() { x.afterReply() }()
 
 	reply, err := answer(x)
@@ -113,50 +88,24 @@ func (x *exchange) reply(answer answerer) error {
 	if err != nil {
 		return err
 	}
-	_ = x.stream.SetWriteDeadline(time.Now().Add(transferTimeout))
-	if reply != nil {
-		x.conn.bytesOut.Add(uint64(len(reply)))
-		if _, err := x.stream.Write(wire.Frame(reply)); err != nil {
-			return err
-		}
+	if reply == nil {
+		return x.stream.CloseWrite()
 	}
-	return x.stream.CloseWrite() // js-waku reads until the end
+	if err = x.writeReply(reply); err != nil {
+		x.countBroken("reply", err)
+	}
+	return err
 }
 
-// Read reads the request, and accounts for it as it arrives.
-func (x *exchange) Read(buffer []byte) (int, error) {
-	n, err := x.stream.Read(buffer)
-	if x.received == 0 && n > 0 {
-		_ = x.stream.SetReadDeadline(time.Now().Add(transferTimeout))
+// countBroken accounts for a request that never came whole, or a reply that never left.
+func (x *exchange) countBroken(part string, err error) {
+	reason := part + "_lost"
+	if late, is := errors.AsType[net.Error](err); is && late.Timeout() || errors.Is(err, mux.ErrStalled) {
+		reason = part + "_stalled"
+	} else if errors.Is(err, messages.CloseShutdown) || x.server.closing.Load() {
+		reason = "shutdown"
 	}
-	x.conn.bytesIn.Add(uint64(n))
-	if x.received += int64(n); x.received > exemptTransfer {
-		if err := x.holdTransfer(int64(n)); err != nil {
-			return 0, err
-		}
-	}
-	return n, err
-}
-
-func (x *exchange) holdTransfer(size int64) error {
-	if !x.conn.inTransfer.Take(size, maxConnectionTransfer) {
-		return messages.Failf(messages.Code_CODE_TOO_MANY_REQUESTS, "too many bytes are in transfer on this connection")
-	}
-	total := int64(maxTotalTransfer)
-	if x.conn.inTransfer.Held() > modestTransfer {
-		total -= keptTransfer
-	}
-	if !x.server.inTransfer.Take(size, total) {
-		x.conn.inTransfer.Release(size)
-		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: too many bytes are in transfer")
-	}
-	x.held += size
-	return nil
-}
-
-func (x *exchange) releaseTransfer() {
-	x.conn.inTransfer.Release(x.held)
-	x.server.inTransfer.Release(x.held)
+	x.server.metrics.brokenExchanges.WithLabelValues(x.family.name, reason).Inc()
 }
 
 // admit decodes the request and applies the peer's rate limit. It decodes
@@ -174,7 +123,7 @@ func (x *exchange) admit(request proto.Message) error {
 
 func (x *exchange) allow() error {
 	switch {
-	case x.conn.onSufferance.Load() && x.family.name != "metadata":
+	case x.family.name != "metadata" && !x.server.connections.hasPlace(x.conn):
 		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is full: it takes %d connections", x.server.config.MaxConnections)
 	case !x.family.limiter.Allow(string(x.conn.RemotePeer())):
 		return errTooFast(x.family.name)
@@ -192,9 +141,12 @@ func (x *exchange) status() (uint32, string) {
 	return 200, "OK"
 }
 
-// echo returns a request's id for its reply. If none could be read it gives
-// nwaku's stand-in, with which clients report the status and not a mismatch.
+// echo returns a request's id for its reply, from what came of the frame if that
+// could not be decoded. If there is none it gives nwaku's stand-in.
 func (x *exchange) echo(id *string) *string {
+	if x.outcome != nil {
+		id = wire.RequestID(x.frame)
+	}
 	switch {
 	case id != nil:
 		return id
@@ -218,17 +170,4 @@ func resetCode(err error) network.StreamErrorCode {
 		return network.StreamResourceLimitExceeded
 	}
 	return network.StreamProtocolViolation
-}
-
-// awaitReplies lets no new reply begin, and waits a while for those in progress.
-func (s *Server) awaitReplies() {
-	finished := make(chan struct{})
-	go func() {
-		s.answering.Lock() // for good
-		close(finished)
-	}()
-	select {
-	case <-finished:
-	case <-time.After(closeTimeout):
-	}
 }

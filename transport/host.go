@@ -48,14 +48,15 @@ func (s *Server) newHost() (host.Host, error) {
 	}
 	s.config.MaxConnections = s.fitConnections(openFileLimit())
 	g := s.newGate()
+	muxing := mux.Config{Fault: func(reason string) { s.metrics.linkFaults.WithLabelValues(reason).Inc() }}
 	options := []libp2p.Option{
 		libp2p.UserAgent("wakurouter"),
 		libp2p.NoListenAddrs,
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), // a taken port must be an error
 		libp2p.Transport(websocket.New, websocket.WithTLSConfig(s.config.TLS)),
 		libp2p.Security(noise.ID, socket.Noise),
-		libp2p.Muxer(mux.YamuxID, mux.Yamux(mux.Config{})),
-		libp2p.Muxer(mux.MplexID, mux.Mplex(mux.Config{})),
+		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
+		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),
 		libp2p.ResourceManager(g),
 		libp2p.ConnectionGater(g),
 		libp2p.ConnectionManager(connmgr.NullConnMgr{}),

@@ -9,7 +9,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -48,6 +48,7 @@ type Server struct {
 	inTransfer  limit.Bytes
 	// answering is read-locked from a request's arrival until its reply is sent.
 	answering sync.RWMutex
+	closing   atomic.Bool
 
 	ctx   context.Context
 	stop  context.CancelFunc
@@ -98,11 +99,12 @@ func (s *Server) start() (err error) {
 
 func (s *Server) handleProtocols() {
 	rates := s.config.Rates
-	filter, lightpush := s.limiter(rates.Filter), s.limiter(rates.Lightpush)
-	s.handle(wire.FilterSubscribeID, family{"filter", filter, wire.MaxRequestFrame}, s.answerFilter)
-	s.handle(wire.LegacyFilterID, family{"filter", filter, wire.MaxRequestFrame}, s.answerLegacyFilter)
-	s.handle(wire.LightpushID, family{"lightpush", lightpush, wire.MaxMessageFrame}, s.answerLightpush)
-	s.handle(wire.LegacyLightpushID, family{"lightpush", lightpush, wire.MaxMessageFrame}, s.answerLegacyLightpush)
+	filter := family{"filter", s.limiter(rates.Filter), wire.MaxFilterFrame}
+	lightpush := family{"lightpush", s.limiter(rates.Lightpush), s.node.Cluster.MessageLimit() + wire.MessageOverhead}
+	s.handle(wire.FilterSubscribeID, filter, s.answerFilter)
+	s.handle(wire.LegacyFilterID, filter, s.answerLegacyFilter)
+	s.handle(wire.LightpushID, lightpush, s.answerLightpush)
+	s.handle(wire.LegacyLightpushID, lightpush, s.answerLegacyLightpush)
 	s.handle(wire.MetadataID, family{"metadata", s.limiter(rates.Metadata), wire.MaxMetadataFrame}, s.answerMetadata)
 	if s.node.HasStore {
 		store := family{"store", s.limiter(rates.Store), wire.MaxRequestFrame}
@@ -120,6 +122,7 @@ func (s *Server) Peers() []*messages.Peer { return s.connections.peers() }
 
 // Close lets peers take the replies and pushes in progress, and leaves the network.
 func (s *Server) Close() error {
+	s.closing.Store(true)
 	for _, id := range s.protocols {
 		s.host.RemoveStreamHandler(id)
 	}
@@ -128,7 +131,7 @@ func (s *Server) Close() error {
 		s.relay.Close()
 	}
 	if s.connections != nil && s.config.Host == nil {
-		s.connections.finishPushes(time.Now().Add(closeTimeout))
+		s.connections.leave()
 	}
 	s.stop()
 	if s.connections != nil {

@@ -15,6 +15,7 @@ import (
 
 type metrics struct {
 	requests, refusedConnections *prometheus.CounterVec
+	brokenExchanges, linkFaults  *prometheus.CounterVec
 	connections                  prometheus.Gauge
 	resetPushes                  prometheus.Counter
 	refusalLog                   rate.Sometimes
@@ -28,6 +29,12 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 		}, []string{"protocol", "status"}),
 		refusedConnections: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_refused_connections_total", Help: "libp2p connections and streams turned away.",
+		}, []string{"reason"}),
+		brokenExchanges: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "wakurouter_broken_exchanges_total", Help: "Requests that began and never came whole, and replies that never left.",
+		}, []string{"protocol", "reason"}),
+		linkFaults: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "wakurouter_link_faults_total", Help: "Connections that the muxer gave up, and streams that it reset.",
 		}, []string{"reason"}),
 		connections: factory.NewGauge(prometheus.GaugeOpts{Name: "wakurouter_connections", Help: "Open libp2p connections."}),
 		resetPushes: factory.NewCounter(prometheus.CounterOpts{

@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 // ErrClosed is the error of a Conn or Client that was closed.
@@ -71,6 +74,10 @@ func establish(ctx context.Context, to address, config Config) (*Conn, error) {
 	c.life, c.end = context.WithCancelCause(context.Background())
 	c.running.Go(func() { c.acceptStreams(key.GetPublic()) })
 	if c.layout, err = c.askLayout(ctx); err != nil {
+		if c.session.muxed.IsClosed() {
+			<-c.Done()
+			err = c.Err() // only this has the node's reason
+		}
 		_ = c.Close()
 		return nil, err
 	}
@@ -95,6 +102,17 @@ func (c *Conn) Close() error {
 }
 
 func (c *Conn) drop(cause error) {
-	c.end(cause)
+	c.end(inPlainWords(cause))
 	c.session.close()
+}
+
+// inPlainWords spells out the two reasons for a close that are no fault of either side.
+func inPlainWords(cause error) error {
+	switch {
+	case errors.Is(cause, messages.CloseShutdown):
+		return fmt.Errorf("the node is shutting down: %w", cause)
+	case errors.Is(cause, &network.ConnError{Remote: true, ErrorCode: network.ConnRateLimited}):
+		return fmt.Errorf("the node is full: %w", cause)
+	}
+	return cause
 }

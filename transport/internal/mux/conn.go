@@ -41,6 +41,8 @@ type Conn struct {
 	unread, booked int
 
 	sender
+	prober
+	pacer
 	watchdog
 }
 
@@ -50,6 +52,7 @@ func newConn(m *muxer, secured net.Conn, framing framing) *Conn {
 		born: time.Now(), ended: make(chan struct{}), streams: map[streamID]*Stream{},
 	}
 	c.progress.L, c.arrival.L = &c.mu, &c.mu
+	c.window = firstWindow
 	c.startWatchdog()
 	go c.receive()
 	return c
@@ -153,11 +156,19 @@ func (c *Conn) fail(cause *network.ConnError) {
 	for _, s := range c.streams {
 		s.abort(cause)
 	}
-	c.backlog = nil
+	c.backlog, c.waiters = nil, nil
 	c.rebook()
 	c.arrival.Broadcast()
 	c.progress.Broadcast()
 	c.timer.Reset(0)
+}
+
+// giveUp is fail for a fault of the peer or its link, which is reported.
+func (c *Conn) giveUp(fault string, code network.ConnErrorCode, cause error) {
+	if c.err == nil {
+		c.muxer.Fault(fault)
+		c.fail(&network.ConnError{ErrorCode: code, TransportError: cause})
+	}
 }
 
 // sever closes the socket, which ends the reader and any write.

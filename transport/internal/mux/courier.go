@@ -1,23 +1,15 @@
 package mux
 
 import (
-	"bytes"
 	"encoding/binary"
-	"fmt"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
-const (
-	multistreamHeader = "\x13/multistream/1.0.0\n"
-
-	// A stream that the peer has accepted and left open is reset after
-	// firstGrace, or after laterGrace once that is known to be the peer's way.
-	firstGrace = time.Second
-	laterGrace = 20 * time.Millisecond
-)
+const multistreamHeader = "\x13/multistream/1.0.0\n"
 
 // Greeting returns the bytes that propose a protocol on a new stream. A peer
 // that accepts it answers with the same bytes.
@@ -47,14 +39,9 @@ type Courier struct {
 	// lastClosed is the newest stream that the peer closed, if it ever did.
 	lastClosed streamID
 	grace      time.Duration
-}
-
-type post struct {
-	id streamID
-	// echoed counts the bytes of the greeting that came back.
-	echoed int
-	// acceptedAt is the connection's age when the last of them came.
-	acceptedAt time.Duration
+	flow       flow
+	// inPieces is the stream of the parcel that Send is part-way through, if any.
+	inPieces *Stream
 }
 
 // NewCourier returns a courier that lasts as long as the connection. It calls
@@ -77,20 +64,29 @@ func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 	if err := k.await(window); err != nil {
 		return 0, err
 	}
-	ends := make([]int64, 0, usualBatch)
+	c.catchUp()
+	ends := make([]Position, 0, usualBatch)
 	for _, parcel := range parcels {
-		if len(ends) > 0 && (len(k.posts) >= window || c.outbox.size >= outboxRoom) {
+		size := len(k.greeting) + parcel.size()
+		if !k.accepted || len(k.posts) >= window || size > maxWhole || c.admits(&k.flow, size) < size {
 			break
 		}
-		id, err := k.post(parcel)
-		if err != nil && len(ends) == 0 {
-			return 0, err
-		} else if err != nil {
+		id, err := k.open()
+		if err != nil {
 			break
 		}
+		c.queue(frame{id: id, flags: flagOpen}, parcel.Body, k.greeting, parcel.Head)
+		c.charge(&k.flow, size)
 		ends = append(ends, c.total)
 		// go-yamux would act on a close in the data's frame before it stores the data.
 		c.queue(frame{id: id, flags: flagClose}, nil)
+	}
+	if len(ends) == 0 && len(parcels) > 0 {
+		end, err := k.postInPieces(parcels[0])
+		if err != nil {
+			return 0, err
+		}
+		ends = append(ends, end)
 	}
 	return c.dispatch(ends)
 }
@@ -102,35 +98,56 @@ func (k *Courier) PeerCloses() bool {
 	return k.lastClosed != 0
 }
 
-// post opens a stream and queues a parcel on it. Until the peer has accepted
-// the protocol once, the parcel waits for its answer, so a refusal costs none.
-func (k *Courier) post(parcel Parcel) (streamID, error) {
-	c := k.conn
-	if size := len(k.greeting) + parcel.size(); size > initialCredit {
-		return 0, fmt.Errorf("a parcel of %d bytes is over a new stream's window", size)
+func (k *Courier) open() (streamID, error) {
+	id, err := k.conn.nextID()
+	if err == nil {
+		k.posts = append(k.posts, post{id: id, position: k.conn.total})
 	}
-	id, err := c.nextID()
+	return id, err
+}
+
+// postInPieces sends a parcel that has to wait, on a stream that exists only for
+// so long, and returns where it ends. Until the peer has accepted the protocol
+// once, the parcel waits for its answer, so a refusal costs none.
+func (k *Courier) postInPieces(parcel Parcel) (end Position, err error) {
+	c := k.conn
+	id, err := k.open()
 	if err != nil {
 		return 0, err
 	}
-	k.posts = append(k.posts, post{id: id})
-	if k.accepted {
-		c.queue(frame{id: id, flags: flagOpen}, parcel.Body, k.greeting, parcel.Head)
-		return id, nil
-	}
+	s := c.addStream(id)
+	s.courier, s.readErr = k, errReadClosed
+	k.inPieces = s
+	defer func() { k.inPieces = nil }()
+	s.credit -= int64(len(k.greeting))
 	c.queue(frame{id: id, flags: flagOpen}, k.greeting)
-	c.flushSoon()
-	if err := k.awaitAcceptance(); err != nil {
-		c.signal(frame{id: id, flags: flagReset})
-		k.posts = nil
-		return 0, err
+	if !k.accepted {
+		c.flushSoon()
+		err = k.awaitAcceptance()
 	}
-	k.accepted = true
-	c.queue(frame{id: id}, parcel.Body, parcel.Head)
-	return id, nil
+	if err == nil {
+		k.accepted = true
+		end, err = s.writeInPieces(&k.flow, parcel)
+	}
+	if err == nil {
+		c.queue(frame{id: id, flags: flagClose}, nil)
+		s.writeErr = errWriteClosed
+		s.settle()
+		if i := k.find(id); i >= 0 {
+			k.posts[i].acceptedAt = c.age() // The peer's time to read it begins only now.
+		}
+		return end, nil
+	}
+	s.reset(network.StreamNoError)
+	k.posts = slices.DeleteFunc(k.posts, func(p post) bool { return p.id == id })
+	if _, turnedDown := errors.AsType[*network.StreamError](err); turnedDown {
+		k.lost()
+		return end, nil
+	}
+	return 0, err
 }
 
-// await waits for room in the window and in the outbox.
+// await waits for room in the window.
 func (k *Courier) await(window int) error {
 	c := k.conn
 	var deadline time.Time
@@ -142,11 +159,11 @@ func (k *Courier) await(window int) error {
 		if len(k.posts) >= window {
 			nextReclaim = k.reclaim()
 		}
-		if len(k.posts) < window && c.outbox.size < outboxRoom {
+		if len(k.posts) < window {
 			return nil
 		}
 		if deadline.IsZero() {
-			deadline = time.Now().Add(c.writeTimeout)
+			deadline = c.answerDue()
 		}
 		c.flushSoon()
 		if wake := c.born.Add(nextReclaim); nextReclaim > 0 && wake.Before(deadline) {
@@ -158,7 +175,7 @@ func (k *Courier) await(window int) error {
 }
 
 func (k *Courier) awaitAcceptance() error {
-	for deadline := time.Now().Add(k.conn.writeTimeout); ; {
+	for deadline := k.conn.answerDue(); ; {
 		if err := k.failure(); err != nil {
 			return err
 		}
@@ -178,74 +195,4 @@ func (k *Courier) failure() error {
 	err := k.trouble
 	k.trouble = nil
 	return err
-}
-
-// reclaim resets the streams that the peer will never close, as js-libp2p does
-// not, and returns the age at which the next is due, or zero. A reset that
-// follows our close leaves the peer its data. A peer that does close streams is
-// merely slow with those after the last it closed, and is waited for.
-func (k *Courier) reclaim() (next time.Duration) {
-	now, grace := k.conn.age(), k.grace
-	k.posts = slices.DeleteFunc(k.posts, func(p post) bool {
-		if p.echoed < len(k.greeting) || (k.lastClosed != 0 && p.id > k.lastClosed) {
-			return false
-		}
-		if due := p.acceptedAt + grace; now < due {
-			if next == 0 || due < next {
-				next = due
-			}
-			return false
-		}
-		if k.lastClosed == 0 {
-			k.grace = laterGrace
-		}
-		k.conn.queue(frame{id: p.id, flags: flagReset}, nil)
-		return true
-	})
-	return next
-}
-
-// Finish waits until the peer is done with every parcel, or the deadline.
-func (k *Courier) Finish(deadline time.Time) {
-	c := k.conn
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for inTime := true; inTime && c.err == nil && len(k.posts) > 0; {
-		inTime = c.await(&c.progress, deadline)
-	}
-}
-
-// handle acts on a frame from the peer, if it is for one of the posts.
-func (k *Courier) handle(f frame, payload []byte) {
-	i := slices.IndexFunc(k.posts, func(p post) bool { return p.id == f.id })
-	if i < 0 {
-		return
-	}
-	p := &k.posts[i]
-	awaited := k.greeting[p.echoed:]
-	payload = payload[:min(len(payload), len(awaited))]
-	agrees := bytes.HasPrefix(awaited, payload)
-	accepted := agrees && len(payload) == len(awaited)
-	p.echoed += len(payload)
-	if accepted && len(payload) > 0 {
-		p.acceptedAt = k.conn.heard
-		k.conn.progress.Broadcast()
-	}
-	switch {
-	case agrees && f.flags&(flagClose|flagReset) == 0:
-		return
-	case accepted && f.flags&flagReset == 0:
-		k.lastClosed, k.grace = max(k.lastClosed, f.id), firstGrace
-	case !k.accepted:
-		k.trouble = ErrRefused // Send is waiting, and has not sent the parcel.
-	default:
-		k.lost()
-		if !agrees {
-			k.trouble = ErrRefused
-		} else if f.value == uint32(network.StreamResourceLimitExceeded) {
-			k.trouble = ErrStalled
-		}
-	}
-	k.posts = slices.Delete(k.posts, i, i+1)
-	k.conn.progress.Broadcast()
 }

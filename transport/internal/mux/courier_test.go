@@ -82,6 +82,7 @@ func TestSendCountsExactlyWhatTheSocketTook(t *testing.T) {
 		parcels := slices.Repeat([]Parcel{{Body: make([]byte, 30_000)}}, 3)
 		for taken, want := range map[int64]int{100: 0, maxWrite + 100: 1, 90_003: 2, 1 << 20: 3} {
 			p := newPuppet(t, build(Config{}))
+			p.conn.window = mostWindow
 			s, err := p.conn.Open()
 			check(t, err)
 			_, err = p.socket.Read(make([]byte, 100))

@@ -31,6 +31,7 @@ type tester interface {
 	Helper()
 	Fatalf(format string, args ...any)
 	Cleanup(func())
+	Context() context.Context
 }
 
 func check(t tester, err error) {

@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"errors"
 	"io"
 	"runtime"
 	"testing"
@@ -143,6 +144,7 @@ func TestUnreadBytesOfAllConnectionsAreBounded(t *testing.T) {
 		began := time.Now()
 		server, client := connect(t, m, build(Config{}))
 		opened, accepted := openStream(t, client, server)
+		go echoAll(server) // for mplex's probes
 		go func() { _, _ = opened.Write(make([]byte, 1<<20)) }()
 		if _, err := io.CopyN(io.Discard, accepted, 1<<20); err != nil || time.Since(began) != 0 {
 			t.Fatalf("a stream that is read took %v: %v", time.Since(began), err)
@@ -168,7 +170,9 @@ func TestStatedSizeAllocatesNothing(t *testing.T) {
 			t.Errorf("%d bytes were allocated", allocated)
 		}
 		check(t, p.socket.Close())
-		wantError(t, p.fate(), io.EOF)
+		if err := p.fate(); !errors.Is(err, errHungUp) || errors.Is(err, io.EOF) {
+			t.Errorf("a lost connection must not read as the end of the data: %v", err)
+		}
 	})
 }
 

@@ -4,6 +4,9 @@
 // An idle connection costs one goroutine, one timer and a small read buffer.
 // All that waits to be sent leaves in one write. Besides ordinary streams, a
 // Courier sends one-way streams that need no goroutine, timer or allocation.
+//
+// Probes tell how much the peer has received. Bulk data waits for their answers,
+// so that small frames get through a slow link in about a second.
 package mux
 
 import (
@@ -35,6 +38,7 @@ var (
 	// ErrRefused means that the peer does not accept a Courier's protocol.
 	ErrRefused = errors.New("the peer refuses the protocol")
 
+	errHungUp      = errors.New("the peer closed the connection")
 	errWriteClosed = errors.New("the stream is closed for writing")
 	errReadClosed  = errors.New("the stream is closed for reading")
 )
@@ -55,12 +59,16 @@ type Config struct {
 	// BufferTimeout is how long a full buffer holds up the connection before
 	// its stream is reset. Zero means 30 s.
 	BufferTimeout time.Duration
-	// WriteTimeout is how long the peer may take over 32 KiB. Zero means 20 s.
+	// WriteTimeout is how long the socket may take over 32 KiB, and the peer over
+	// an answer that data waits for. Zero means 20 s.
 	WriteTimeout time.Duration
 	// KeepAlive is the silence after which the peer is probed. Zero means 25 s.
 	KeepAlive time.Duration
 	// ProbeTimeout is how long the peer has to answer. Zero means 15 s.
 	ProbeTimeout time.Duration
+	// Fault is told why a stream was reset or a connection given up. It must
+	// neither block nor use the connection. Nil means that nobody is told.
+	Fault func(reason string)
 }
 
 func (c Config) withDefaults() Config {
@@ -72,6 +80,9 @@ func (c Config) withDefaults() Config {
 	c.WriteTimeout = cmp.Or(c.WriteTimeout, 20*time.Second)
 	c.KeepAlive = cmp.Or(c.KeepAlive, 25*time.Second)
 	c.ProbeTimeout = cmp.Or(c.ProbeTimeout, 15*time.Second)
+	if c.Fault == nil {
+		c.Fault = func(string) {}
+	}
 	return c
 }
 

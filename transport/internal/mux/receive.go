@@ -3,6 +3,7 @@ package mux
 import (
 	"bufio"
 	"errors"
+	"io"
 
 	pool "github.com/libp2p/go-buffer-pool"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -25,12 +26,16 @@ func (c *Conn) receive() {
 	var err error
 	for err == nil {
 		err = c.receiveFrame(r)
+		c.makeDueCalls()
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if errors.Is(err, ErrProtocol) {
-		c.fail(&network.ConnError{ErrorCode: network.ConnProtocolViolation, TransportError: err})
-	} else {
+	switch {
+	case errors.Is(err, ErrProtocol):
+		c.giveUp("protocol_violation", network.ConnProtocolViolation, err)
+	case errors.Is(err, io.EOF): // A stream's reader would take that for the end of its data.
+		c.fail(&network.ConnError{Remote: true, TransportError: errHungUp})
+	default:
 		c.fail(&network.ConnError{Remote: true, TransportError: err})
 	}
 	for !c.severed || c.writing {
@@ -80,12 +85,17 @@ func (c *Conn) receiveFrame(r *bufio.Reader) error {
 func (c *Conn) handle(f frame, payload []byte) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.heard = c.age()
+	c.hear(len(payload))
 	if f.flags&flagName != 0 {
 		payload = nil
 	}
 	switch {
-	case c.err != nil || f.flags == flagPong:
+	case c.err != nil:
+		return nil
+	case c.answersProbe(f):
+		c.handleAnswer(f)
+		return nil
+	case f.flags == flagPong:
 		return nil
 	case f.flags == flagPing:
 		c.signal(frame{flags: flagPong, value: f.value})
@@ -112,6 +122,7 @@ func (c *Conn) admit(id streamID) error {
 	case c.streams[id] != nil:
 		return violation("stream %d is open already", id.number())
 	case max(c.inbound, len(c.backlog)) >= c.muxer.MaxStreams:
+		c.muxer.Fault("too_many_streams")
 		c.signal(frame{id: id, flags: flagReset, value: uint32(network.StreamResourceLimitExceeded)})
 	default:
 		c.backlog = append(c.backlog, c.addStream(id))
@@ -128,12 +139,15 @@ func (c *Conn) store(s *Stream, data []byte) {
 	}
 	if full() {
 		c.paused = true
+		c.progress.Broadcast()
 		c.awaitWhile(c.muxer.BufferTimeout, full)
-		c.paused, c.heard = false, c.age()
+		c.paused = false
+		c.excuse(c.age())
 	}
 	switch {
 	case s.readErr != nil:
 	case full():
+		c.muxer.Fault("buffer_full")
 		s.reset(network.StreamResourceLimitExceeded)
 	default:
 		_, _ = s.buffer.Write(data) // It cannot fail.

@@ -10,6 +10,8 @@ import (
 const (
 	// maxChunk is the payload of the largest frame that Write sends.
 	maxChunk = maxWrite - maxHeader
+	// maxWhole is the largest parcel that goes in one frame. It fits a new yamux stream.
+	maxWhole = initialCredit
 	// outboxRoom is the size of the outbox from which data has to wait.
 	outboxRoom = 64 << 10
 	// usualBatch is the number of parcels that Send handles without allocating.
@@ -27,7 +29,7 @@ type sender struct {
 	// writeBegan is the connection's age when the write in progress began.
 	writeBegan time.Duration
 	// total counts the bytes ever queued, and written those that the socket took.
-	total, written int64
+	total, written Position
 	// broken is set once a write has failed. Nothing is written after that.
 	broken bool
 }
@@ -36,7 +38,7 @@ type sender struct {
 func (c *Conn) queue(f frame, shared []byte, parts ...[]byte) {
 	before := c.outbox.size
 	c.outbox.add(c.framing, f, shared, parts...)
-	c.total += int64(c.outbox.size - before)
+	c.total += Position(c.outbox.size - before)
 }
 
 // signal sends a frame without payload. It never waits, so the reader may call it.
@@ -44,10 +46,7 @@ func (c *Conn) signal(f frame) {
 	switch {
 	case c.err != nil:
 	case c.outbox.size > outboxLimit:
-		c.fail(&network.ConnError{
-			ErrorCode:      network.ConnResourceLimitExceeded,
-			TransportError: fmt.Errorf("%w: %d bytes wait for it", ErrStalled, c.outbox.size),
-		})
+		c.giveUp("answers_not_read", network.ConnResourceLimitExceeded, fmt.Errorf("%w: %d bytes wait for it", ErrStalled, c.outbox.size))
 	default:
 		c.queue(f, nil)
 		c.flushSoon()
@@ -73,9 +72,10 @@ func (c *Conn) flushSoon() {
 }
 
 // dispatch writes the outbox on the caller's goroutine, unless another is at it,
-// and returns how many parcels the socket took. Each ends at a value of total.
+// and returns how many parcels the socket took. Each ends at a position.
 // The count is exact, since a peer cannot use part of a Noise message.
-func (c *Conn) dispatch(ends []int64) (int, error) {
+func (c *Conn) dispatch(ends []Position) (int, error) {
+	c.probeIfDue()
 	if !c.writing && c.outbox.size > 0 {
 		c.writing = true
 		c.writeQueued()
@@ -84,14 +84,29 @@ func (c *Conn) dispatch(ends []int64) (int, error) {
 		c.flushSoon()
 	}
 	for sent, end := range ends {
-		for c.written < end && c.writing {
-			c.progress.Wait()
-		}
-		if c.written < end {
-			return sent, c.err
+		if err := c.awaitWritten(end); err != nil {
+			return sent, err
 		}
 	}
 	return len(ends), nil
+}
+
+// AwaitWritten waits until the socket has taken everything up to a position. If
+// it never will, it returns why the connection ended.
+func (c *Conn) AwaitWritten(position Position) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.awaitWritten(position)
+}
+
+func (c *Conn) awaitWritten(position Position) error {
+	for c.written < position && c.writing {
+		c.progress.Wait()
+	}
+	if c.written < position {
+		return c.err
+	}
+	return nil
 }
 
 // writeQueued empties the outbox into the socket, and unlocks meanwhile.
@@ -109,6 +124,10 @@ func (c *Conn) write(chunk []byte) bool {
 	if c.broken {
 		return false
 	}
+	// The peer gets a write whole or not at all, so what follows a probe would delay its answer.
+	if cut := c.probe.end - c.written; cut > 0 && cut < Position(len(chunk)) {
+		return c.write(chunk[:cut]) && c.write(chunk[cut:])
+	}
 	c.writeBegan = c.age()
 	c.mu.Unlock()
 	_, err := c.secured.Write(chunk)
@@ -117,7 +136,7 @@ func (c *Conn) write(chunk []byte) bool {
 		c.writeFailed(err)
 		return false
 	}
-	c.written += int64(len(chunk))
+	c.written += Position(len(chunk))
 	return true
 }
 

@@ -1,11 +1,9 @@
 package mux
 
 import (
-	"cmp"
 	"io"
 	"math"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
@@ -32,6 +30,9 @@ type Stream struct {
 	credit, window int64
 	// taken counts the bytes read since the window last grew.
 	taken int
+	flow  flow
+	// courier is set on a stream that carries one of its parcels.
+	courier *Courier
 
 	readDeadline, writeDeadline time.Time
 }
@@ -78,6 +79,9 @@ func (s *Stream) handle(f frame, payload []byte) error {
 		s.credit = min(s.credit+int64(f.value), math.MaxUint32)
 		s.changed.Broadcast()
 	}
+	if s.courier != nil {
+		s.courier.handle(f, payload)
+	}
 	return nil
 }
 
@@ -105,82 +109,6 @@ func (s *Stream) Read(p []byte) (int, error) {
 		c.signal(frame{id: s.id, value: uint32(more)})
 	}
 	return n, nil
-}
-
-// Write implements network.MuxedStream. It returns once p is queued.
-func (s *Stream) Write(p []byte) (int, error) {
-	s.conn.mu.Lock()
-	defer s.conn.mu.Unlock()
-	defer s.conn.flushSoon()
-	return s.write(p, false)
-}
-
-// write copies p unless it is shared, and so never changes.
-func (s *Stream) write(p []byte, shared bool) (int, error) {
-	c := s.conn
-	for sent := 0; ; {
-		blocker := &c.progress
-		switch {
-		case s.writeErr != nil || sent == len(p):
-			return sent, s.writeErr
-		case !s.writeDeadline.IsZero() && time.Until(s.writeDeadline) <= 0:
-			return sent, os.ErrDeadlineExceeded
-		case s.credit == 0:
-			blocker = &s.changed
-		case c.outbox.size < outboxRoom:
-			n := int(min(int64(len(p)-sent), s.credit, maxChunk))
-			if chunk := p[sent : sent+n]; shared {
-				c.queue(frame{id: s.id}, chunk)
-			} else {
-				c.queue(frame{id: s.id}, nil, chunk)
-			}
-			s.credit -= int64(n)
-			sent += n
-			continue
-		}
-		c.flushSoon()
-		c.await(blocker, s.writeDeadline)
-	}
-}
-
-// Send writes the first of the parcels, and as many more as need no waiting, on
-// the caller's goroutine. It returns how many. If the peer has no room for
-// 32 KiB within the write timeout, it returns ErrStalled.
-func (s *Stream) Send(parcels []Parcel) (int, error) {
-	c := s.conn
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	ends := make([]int64, 0, usualBatch)
-	for _, parcel := range parcels {
-		size := int64(parcel.size())
-		if s.writeErr != nil || size > s.credit || c.outbox.size >= outboxRoom {
-			break
-		}
-		c.queue(frame{id: s.id}, parcel.Body, parcel.Head)
-		s.credit -= size
-		ends = append(ends, c.total)
-	}
-	if len(ends) == 0 {
-		// A peer may grant no more until its window is used up, so send in pieces.
-		if err := s.writePatiently(parcels[0].Head, parcels[0].Body); err != nil {
-			return 0, err
-		}
-		ends = append(ends, c.total)
-	}
-	return c.dispatch(ends)
-}
-
-func (s *Stream) writePatiently(parts ...[]byte) error {
-	defer func() { s.writeDeadline = time.Time{} }()
-	for _, part := range parts {
-		for chunk := range slices.Chunk(part, maxChunk) {
-			s.writeDeadline = time.Now().Add(s.conn.writeTimeout)
-			if _, err := s.write(chunk, true); err != nil {
-				return cmp.Or(s.writeErr, ErrStalled)
-			}
-		}
-	}
-	return nil
 }
 
 // Abandoned reports whether the peer has closed or reset its side.

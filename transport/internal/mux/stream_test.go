@@ -106,6 +106,7 @@ func TestStreamOutgrowsEveryBuffer(t *testing.T) {
 	eachPairing(t, func(t *testing.T, p pairing) {
 		server, client := connectTCP(t, p)
 		opened, accepted := openStream(t, client, server)
+		go echoAll(server) // for mplex's probes
 		go func() {
 			_, _ = opened.Write(make([]byte, 12<<20))
 			_ = opened.Close()
@@ -142,6 +143,7 @@ func TestDeadlines(t *testing.T) {
 	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
 		server, client := connect(t, build(Config{}), build(Config{}))
 		s, peer := openStream(t, server, client)
+		go echoAll(client) // for mplex's probes
 		began := time.Now()
 		time.AfterFunc(time.Second, func() { _ = s.SetReadDeadline(began.Add(3 * time.Second)) })
 		_, err := s.Read(make([]byte, 1))

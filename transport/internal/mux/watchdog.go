@@ -1,7 +1,6 @@
 package mux
 
 import (
-	"io"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -12,10 +11,14 @@ import (
 type watchdog struct {
 	timer        *time.Timer
 	writeTimeout time.Duration
-	// stalled, if set, is told first when a write takes longer than that.
+	// stalled, if set, is told first when the peer takes nothing for that long.
 	stalled func()
-	// heard is when the last frame came. A probe is unanswered if it is later.
-	heard, probed time.Duration
+	// heard is when the last frame came.
+	heard time.Duration
+	// excused is the last time at which an answer may have been held up on its way
+	// to us, and incoming counts the bytes that have come since.
+	excused  time.Duration
+	incoming int
 	// paused is set while the reader waits for a buffer, and so hears nothing.
 	paused bool
 	// severing is set once the socket is about to be closed, and severed after.
@@ -29,7 +32,7 @@ func (c *Conn) startWatchdog() {
 	c.timer = time.AfterFunc(min(c.writeTimeout, c.muxer.KeepAlive), c.watch)
 }
 
-// SetWriteTimeout replaces Config.WriteTimeout for this connection. If a write
+// SetWriteTimeout replaces Config.WriteTimeout for this connection. If the peer
 // takes longer, stalled is called before the connection ends. It must neither
 // block nor use the connection.
 func (c *Conn) SetWriteTimeout(timeout time.Duration, stalled func()) {
@@ -47,6 +50,9 @@ func (c *Conn) watch() {
 	switch {
 	case c.err == nil:
 		now := c.age()
+		if c.paused {
+			c.excuse(now)
+		}
 		if next := min(c.watchWrite(now), c.watchPeer(now)); c.err == nil {
 			c.timer.Reset(next - now)
 		}
@@ -58,58 +64,52 @@ func (c *Conn) watch() {
 	}
 }
 
-// watchWrite ends a connection whose write is stuck, and says when to look again.
-func (c *Conn) watchWrite(now time.Duration) time.Duration {
-	if !c.writing {
-		return now + c.writeTimeout
+// hear notes a frame. The peer's answers wait behind its own bulk data.
+func (c *Conn) hear(size int) {
+	c.heard = c.age()
+	if c.incoming += size; c.incoming >= ProgressStep {
+		c.excuse(c.heard)
 	}
-	due := c.writeBegan + c.writeTimeout
+}
+
+func (c *Conn) excuse(now time.Duration) { c.heard, c.excused, c.incoming = now, now, 0 }
+
+// answerDue is the deadline for the peer to act on what has been queued.
+func (c *Conn) answerDue() time.Time {
+	return time.Now().Add(patience(c.writeTimeout, c.unanswered()))
+}
+
+// watchWrite ends a connection whose data is stuck, at the socket or for want
+// of an answer, and says when to look again.
+func (c *Conn) watchWrite(now time.Duration) time.Duration {
+	due := now + c.writeTimeout
+	if c.writing {
+		due = c.writeBegan + c.writeTimeout
+	}
+	if c.held && c.probing {
+		due = min(due, max(c.probe.sent, c.heldAt, c.excused)+patience(c.writeTimeout, c.probe.ahead))
+	}
 	if now >= due {
 		if c.stalled != nil {
 			c.stalled()
 		}
-		c.fail(&network.ConnError{TransportError: ErrStalled})
+		c.giveUp("stalled", network.ConnNoError, ErrStalled)
 	}
 	return due
 }
 
 // watchPeer probes a silent peer, gives up on it, and says when to look again.
 func (c *Conn) watchPeer(now time.Duration) time.Duration {
-	if c.paused {
-		c.heard = now
+	silent := c.heard + c.muxer.KeepAlive
+	if now < silent {
+		return silent
 	}
-	if c.probed <= c.heard {
-		if due := c.heard + c.muxer.KeepAlive; now < due {
-			return due
-		}
-		c.probed = now
-		c.probe()
-	}
-	due := c.probed + c.muxer.ProbeTimeout
+	c.catchUp()
+	c.sendProbe()
+	c.flushSoon()
+	due := max(silent, c.probe.sent) + patience(c.muxer.ProbeTimeout, c.probe.ahead)
 	if now >= due {
-		c.fail(&network.ConnError{TransportError: ErrSilent})
+		c.giveUp("silent", network.ConnNoError, ErrSilent)
 	}
 	return due
-}
-
-// probe provokes an answer. Since mplex has no ping, it opens a stream and
-// begins a negotiation, which every libp2p peer answers. The stream is still
-// open at the peer then, so resetting it is safe.
-func (c *Conn) probe() {
-	if c.framing.windowed() {
-		c.signal(frame{flags: flagPing})
-		return
-	}
-	id, err := c.nextID()
-	if err != nil {
-		return
-	}
-	s := c.addStream(id)
-	s.readDeadline = time.Now().Add(c.muxer.ProbeTimeout)
-	c.queue(frame{id: id, flags: flagOpen}, []byte(multistreamHeader))
-	c.flushSoon()
-	go func() {
-		_, _ = io.CopyN(io.Discard, s, 1) // Any frame counts as the answer.
-		_ = s.Reset()
-	}()
 }

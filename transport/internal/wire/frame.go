@@ -2,10 +2,11 @@ package wire
 
 import (
 	"encoding/binary"
-	"errors"
 	"io"
 	"slices"
+	"unicode/utf8"
 
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -13,9 +14,13 @@ import (
 
 // The largest frame of each kind that is read.
 const (
-	// MaxMessageFrame holds one message with its topics and request id.
-	MaxMessageFrame = messages.MaxMessageSize + 4<<10
-	// MaxRequestFrame holds a filter request or a store query.
+	// MessageOverhead is the room for a message's topics and request id.
+	MessageOverhead = 4 << 10
+	// MaxMessageFrame holds one message under the default limit.
+	MaxMessageFrame = messages.MaxMessageSize + MessageOverhead
+	// MaxFilterFrame holds 2,000 content topics of the greatest length.
+	MaxFilterFrame = 1 << 20
+	// MaxRequestFrame holds a store query.
 	MaxRequestFrame = 128 << 10
 	// MaxMetadataFrame holds both lists of 1,024 shards.
 	MaxMetadataFrame = 8 << 10
@@ -28,7 +33,8 @@ const firstRead = 2 << 10
 // ReadFrame reads a uvarint length and that many bytes, and not one byte more.
 // Its buffer grows with what arrives, never on the word of the length. It
 // returns io.EOF if r ends before the frame starts, and a Failure for a frame
-// that is over the limit or cut short.
+// that is over the limit or cut short. Beside an error it returns what it has
+// read of the frame.
 func ReadFrame(r io.Reader, limit int) ([]byte, error) {
 	length, err := readLength(r)
 	if err != nil {
@@ -42,8 +48,8 @@ func ReadFrame(r io.Reader, limit int) ([]byte, error) {
 		have := len(frame)
 		more := min(size-have, max(firstRead, 3*have))
 		frame = slices.Grow(frame, more)[:have+more]
-		if _, err := io.ReadFull(r, frame[have:]); err != nil {
-			return nil, truncated(err)
+		if n, err := io.ReadFull(r, frame[have:]); err != nil {
+			return frame[:have+n], truncated(err)
 		}
 	}
 	return frame, nil
@@ -66,10 +72,29 @@ func readLength(r io.Reader) (uint64, error) {
 }
 
 func truncated(err error) error {
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	if err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // A lost connection's error may wrap them.
 		return messages.Failf(messages.Code_CODE_BAD_REQUEST, "frame is truncated")
 	}
 	return err
+}
+
+// RequestID returns the text in field 1, where every request has its id, or nil.
+// The frame may be cut short or damaged anywhere after it.
+func RequestID(frame []byte) (id *string) {
+	for len(frame) > 0 {
+		number, kind, size := protowire.ConsumeField(frame)
+		if size < 0 {
+			break
+		}
+		if number == 1 && kind == protowire.BytesType {
+			_, _, tagSize := protowire.ConsumeTag(frame)
+			if text, _ := protowire.ConsumeString(frame[tagSize:]); utf8.ValidString(text) {
+				id = &text
+			}
+		}
+		frame = frame[size:]
+	}
+	return id
 }
 
 // Frame returns body behind its length, so that one write sends both.
