@@ -67,3 +67,20 @@ func TestRenewalKeepsTheOrderOfASlowClient(t *testing.T) {
 		}
 	})
 }
+
+func TestNoPushGoesOnAStreamThatNimLibp2pMayResetAsIdle(t *testing.T) {
+	eachPairing(t, func(t *testing.T, p pairing) {
+		f := newFixture(t, p, agent("nwaku-v0.37.1"))
+		f.handle(f.readAll)
+		for _, step := range []struct {
+			idle    time.Duration
+			streams int32
+		}{{3 * time.Minute, 1}, {299 * time.Second, 1}, {0, 2}} {
+			f.deliver(t, numbered(1, 10))
+			if f.streams.Load() != step.streams || f.lost.Load() != 0 {
+				t.Fatalf("%d streams and %d lost, want %d and none", f.streams.Load(), f.lost.Load(), step.streams)
+			}
+			f.Idle(step.idle)
+		}
+	})
+}
