@@ -1,6 +1,9 @@
 package messages
 
-import "context"
+import (
+	"context"
+	"time"
+)
 
 // Link is one connection to a subscriber, as the actors see it. Each transport
 // implements it, and its values are comparable.
@@ -20,6 +23,23 @@ type Link interface {
 	Close(reason CloseReason)
 }
 
+// ConfirmingLink is a Link that learns which pushes have reached its peer. Those that it has
+// not confirmed when it ends go again on the next. On any other Link, sent counts as received.
+type ConfirmingLink interface {
+	Link
+	// Track begins a count, in place of any earlier one, and is not called during a Push. From
+	// then on the link tells received how many more of the pushes sent since have arrived, in
+	// order, within about ConfirmWithin and a round trip. It may do so before Push has returned.
+	// received neither blocks nor uses the link. A link that gives up on a push ends.
+	Track(received func(pushes int))
+	// Hurry asks that what has been sent be confirmed as soon as it can. It does not block.
+	Hurry()
+}
+
+// ConfirmWithin is how long a ConfirmingLink may wait before it asks, so that one question
+// serves many pushes. It bounds what a fault can repeat.
+const ConfirmWithin = 3 * time.Second
+
 // Push is one message on its way to one subscription.
 type Push struct {
 	Entry *Entry
@@ -35,8 +55,11 @@ type CloseReason string
 
 // The reasons for closing a link.
 const (
-	// CloseSlowConsumer means that more waited for the peer than its budget allows.
+	// CloseSlowConsumer means that the peer is for ever slower than its topics, or that more
+	// waited for it in memory than its budget allows.
 	CloseSlowConsumer CloseReason = "slow_consumer"
+	// CloseHistoryGap means that history has lost a message that the peer was still owed.
+	CloseHistoryGap CloseReason = "history_gap"
 	// CloseMemoryPressure means that the node's total budget ran out, and the
 	// peer was among those furthest behind.
 	CloseMemoryPressure CloseReason = "memory_pressure"
