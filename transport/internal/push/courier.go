@@ -1,7 +1,6 @@
 package push
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -13,12 +12,13 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
 )
 
-var errUnread = errors.New("the client did not read the push")
+// errTooLong is what becomes of a push that a client closes its stream on, and reads no further.
+var errTooLong = errors.New("the client does not read so long a push")
 
 // isTurnedDown reports whether the client ended a stream without its push, and is still there.
 func isTurnedDown(err error) bool {
 	_, connectionEnded := errors.AsType[*network.ConnError](err)
-	return !connectionEnded && (errors.Is(err, network.ErrReset) || errors.Is(err, errUnread) || errors.Is(err, io.EOF))
+	return !connectionEnded && (errors.Is(err, network.ErrReset) || errors.Is(err, io.EOF))
 }
 
 // streamCourier sends each push on an ordinary stream, with a goroutine that waits
@@ -51,13 +51,18 @@ func (c *streamCourier) Send(parcels []mux.Parcel, window int) (int, error) {
 		if sent > 0 && (c.unfinished() >= window || l.resends.over.Load() != nil) {
 			return sent, nil
 		}
-		switch err := c.post(parcel, func(outcome error) { c.settle(parcel, outcome) }); {
-		case isTurnedDown(err) && l.resendingHelps(): // go-waku's reset can overtake its consent.
-			l.turnedDown(c, parcel)
-		case err != nil:
-			return sent, err
-		default:
+		stream, echo, err := c.post(parcel)
+		switch {
+		case err == nil:
 			c.open++
+			go func(size int) {
+				c.settle(parcel, c.awaitEnd(stream, echo, size, transit(maxUnseen)))
+				c.finished <- struct{}{}
+			}(c.lastSize)
+		case errors.Is(err, errTooLong), isTurnedDown(err) && l.resendingHelps():
+			c.settle(parcel, err)
+		default:
+			return sent, err
 		}
 	}
 	return len(parcels), nil
@@ -70,75 +75,55 @@ func (c *streamCourier) settle(parcel mux.Parcel, outcome error) {
 	case outcome != nil:
 		c.link.noteLoss()
 	}
-	c.finished <- struct{}{}
 }
 
 // deliver sends one parcel, with the client's consent, and waits for what becomes of it.
 func (c *streamCourier) deliver(parcel mux.Parcel) error {
 	c.accepted = false
-	outcome := make(chan error, 1)
-	if err := c.post(parcel, func(err error) { outcome <- err }); err != nil {
-		return err
-	}
-	select {
-	case err := <-outcome:
-		return err
-	case <-time.After(c.link.config.Timeout + transit(c.lastSize)):
-		return mux.ErrStalled
-	}
-}
-
-// post writes a parcel on a new stream and, unless it returns an error, calls ended
-// with the outcome later. Until the client has accepted the protocol, the parcel
-// waits for its answer, so that a refusal costs no push.
-func (c *streamCourier) post(parcel mux.Parcel, ended func(outcome error)) error {
-	timeout := c.link.config.Timeout
-	stream, err := c.link.open(c.protocol)
+	stream, echo, err := c.post(parcel)
 	if err != nil {
 		return err
 	}
-	greeting := c.greeting
-	if !c.accepted {
-		if err := negotiate(stream, greeting, timeout+transit(c.lastSize)); err != nil {
-			return err
-		}
-		c.accepted, greeting = true, nil
+	return c.awaitEnd(stream, echo, c.lastSize, transit(c.lastSize))
+}
+
+// post writes a parcel on a new stream, and returns the echo that the client owes.
+// Until the client has accepted the protocol, the parcel waits for its answer, so
+// that a refusal costs no push.
+func (c *streamCourier) post(parcel mux.Parcel) (stream network.MuxedStream, echo []byte, err error) {
+	timeout := c.link.config.Timeout
+	if stream, err = c.link.open(c.protocol); err != nil {
+		return nil, nil, err
 	}
-	data := slices.Concat(greeting, parcel.Head, parcel.Body)
-	size, written := len(data), make(chan error, 1)
-	c.lastSize = size
-	// It watches during the write, which would otherwise wait in vain for a client
-	// that has closed the stream on a push too long for it.
-	go func() {
-		err := c.awaitEnd(stream, greeting, size, written)
-		if writeErr, posted := <-written; posted {
-			ended(cmp.Or(err, writeErr))
+	if c.accepted {
+		echo = c.greeting
+	} else if err := negotiate(stream, c.greeting, timeout+transit(c.lastSize)); err != nil {
+		return nil, nil, err
+	}
+	data := slices.Concat(echo, parcel.Head, parcel.Body)
+	c.accepted, c.lastSize = true, len(data)
+	if err := mux.WriteSteadily(stream, data, timeout); err != nil {
+		// As a stall, that push would wait for the client's return and stall it again.
+		if isTimeout(err) && readToEnd(stream, time.Now().Add(laterCloseWait)) == nil {
+			err = errTooLong
 		}
-	}()
-	err = writeSteadily(stream, data, timeout)
-	if err != nil && !isTurnedDown(err) {
-		close(written)
 		_ = stream.Reset() // It cannot fail.
-		return err
+		return nil, nil, stalledIfLate(err)
 	}
-	_ = stream.CloseWrite() // If the client has reset it, the outcome says so.
-	written <- err
-	return nil
+	_ = stream.CloseWrite() // If the client has reset it, the answer says so.
+	return stream, echo, nil
 }
 
 // awaitEnd waits for the client to be done with a stream, and frees it.
-func (c *streamCourier) awaitEnd(stream network.MuxedStream, echo []byte, size int, written <-chan error) error {
+func (c *streamCourier) awaitEnd(stream network.MuxedStream, echo []byte, size int, allowance time.Duration) error {
 	// After both closes a reset sends nothing, and after ours it leaves the client its data.
 	defer func() { _ = stream.Reset() }()
-	deadline := time.Now().Add(c.link.config.Timeout + transit(maxUnseen))
+	deadline := time.Now().Add(c.link.config.Timeout + allowance)
 	_ = stream.SetReadDeadline(deadline) // A dead stream fails the read.
-	err := readEcho(stream, echo)
-	for done := false; err == nil && !done; {
-		complete := len(written) > 0
-		done, err = c.link.closing.await(stream, size, deadline)
-		done = done || complete
+	if err := readEcho(stream, echo); err != nil {
+		return stalledIfLate(err)
 	}
-	return err
+	return c.link.closing.await(stream, size, deadline)
 }
 
 // unfinished counts the streams that the client is not done with.

@@ -62,7 +62,7 @@ func TestOtherDialectsHaveNoBody(t *testing.T) {
 }
 
 func TestProfiles(t *testing.T) {
-	nwaku, nim := profile{loops: true, largest: nwakuLargest}, profile{window: nimWindow}
+	nwaku, nim := profile{loops: true, largest: nwakuLargest}, profile{window: nimWindow, largest: nwakuLargest}
 	paced, unknown := profile{window: maxWindow, resets: true, paced: true}, profile{window: nimWindow, resets: true}
 	for agent, want := range map[string]profile{
 		"js-waku": {loops: true, hidesFailure: true, leavesOpen: true}, "wakurouter/1.0": {loops: true}, "light-peer": {window: maxWindow},

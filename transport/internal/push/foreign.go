@@ -42,19 +42,19 @@ func (k *foreignKept) Abandoned() bool {
 	}
 }
 
-// Send writes up to progressSize together, so that an error leaves few pushes in doubt.
+// Send writes up to a mux.ProgressStep together, so that an error leaves few pushes in doubt.
 func (k *foreignKept) Send(parcels []mux.Parcel) (int, error) {
 	var data []byte
 	count := 0
 	for _, parcel := range parcels {
-		if count > 0 && len(data)+len(parcel.Head)+len(parcel.Body) > progressSize {
+		if count > 0 && len(data)+len(parcel.Head)+len(parcel.Body) > mux.ProgressStep {
 			break
 		}
 		data, count = append(append(data, parcel.Head...), parcel.Body...), count+1
 	}
-	if err := writeSteadily(k.MuxedStream, data, k.timeout); err != nil {
+	if err := mux.WriteSteadily(k.MuxedStream, data, k.timeout); err != nil {
 		k.broken = isTurnedDown(err)
-		return 0, err
+		return 0, stalledIfLate(err)
 	}
 	return count, nil
 }

@@ -74,7 +74,7 @@ func (k *kept) replace(l *Link, protocol string) error {
 	if err := k.open(l, protocol, patience); err != nil || gaveUp {
 		return err
 	}
-	if _, err := l.closing.await(old.stream, 0, time.Now().Add(l.config.Timeout)); err != nil {
+	if l.closing.await(old.stream, 0, time.Now().Add(l.config.Timeout)) != nil {
 		l.noteLosses(old.lastPushes)
 	}
 	return nil

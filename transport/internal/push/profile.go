@@ -89,7 +89,7 @@ func knownProfile(agent string) profile {
 	case strings.HasPrefix(agent, "logos-delivery"), nwakuLoops(agent):
 		return profile{loops: true, largest: nwakuLargest}
 	case strings.HasPrefix(agent, "nwaku"), strings.HasPrefix(agent, "nim-"):
-		return profile{window: nimWindow}
+		return profile{window: nimWindow, largest: nwakuLargest}
 	case strings.HasPrefix(agent, "go-waku"), strings.HasPrefix(agent, "go waku"):
 		return profile{window: maxWindow, resets: true, paced: true}
 	default: // It may be any of these under another name.

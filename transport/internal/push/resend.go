@@ -78,7 +78,7 @@ func (l *Link) resendAll() {
 }
 
 func (l *Link) resend(r resend) error {
-	err := errUnread
+	err := network.ErrReset
 	for try := 0; try < maxResends && isTurnedDown(err) && l.resendingHelps(); try++ {
 		l.spendBurst()
 		if _, err := l.awaitPace(); err != nil {

@@ -125,10 +125,12 @@ func TestClientThatResetsWhatItHasReadIsNotFlooded(t *testing.T) {
 }
 
 func TestPushTooLongForNwakuCostsItNoOther(t *testing.T) {
-	for _, name := range []string{"logos-delivery-v0.38.1", "other"} {
+	for _, name := range []string{"logos-delivery-v0.38.1", "nwaku", "other"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			f := newFixture(t, ourYamux(), agent(name))
+			config := agent(name)
+			config.Timeout = 5 * time.Second
+			f := newFixture(t, ourYamux(), config)
 			f.handle(f.readAll) // It closes the stream at a frame over its limit.
 			_, err := f.pushAll(numbered(1, messages.LargestMessageSize-20))
 			check(t, err)
@@ -149,4 +151,15 @@ func TestPushWithoutABodyIsCounted(t *testing.T) {
 	if first, second := next(t, f.received), next(t, f.received); first != "0" || second != "2" || f.lost.Load() != 1 {
 		t.Errorf("pushes %s and %s came, and %d count as lost", first, second, f.lost.Load())
 	}
+}
+
+func TestClientThatClosesItsSideFirstLosesNothing(t *testing.T) {
+	eachCourier(t, func(t *testing.T, p pairing, name string) {
+		f := newFixture(t, p, agent(name))
+		f.handle(func(s network.Stream) {
+			_ = s.CloseWrite()
+			f.readOne(s)
+		})
+		f.deliver(t, numbered(5, 400<<10))
+	})
 }

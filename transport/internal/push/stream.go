@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +17,6 @@ import (
 )
 
 const (
-	// progressSize is what a client must take in each Config.Timeout.
-	progressSize = 32 << 10
 	// What a socket has taken moves on unseen. It is assumed to be at most
 	// maxUnseen bytes, and to move at slowestRate bytes a second.
 	maxUnseen, slowestRate = 4 << 20, 16 << 10
@@ -81,45 +78,32 @@ func readEcho(r io.Reader, greeting []byte) error {
 	return nil
 }
 
-// writeSteadily takes as long as it must, while the client makes progress.
-func writeSteadily(stream network.MuxedStream, data []byte, timeout time.Duration) error {
-	for chunk := range slices.Chunk(data, progressSize) {
-		_ = stream.SetWriteDeadline(time.Now().Add(timeout)) // A dead stream fails the write.
-		if _, err := stream.Write(chunk); err != nil {
-			return stalledIfLate(err)
-		}
-	}
-	return nil
-}
-
 // closing learns whether a client closes the streams that it has read, as all but
 // js-libp2p do.
 type closing struct{ closes, leavesOpen atomic.Bool }
 
 // await waits for the client to close a stream, for as long as that is likely. One
 // that does close streams has until the deadline. unseen bytes may be on their way.
-func (c *closing) await(stream network.MuxedStream, unseen int, deadline time.Time) (closed bool, err error) {
-	if !c.closes.Load() {
-		wait := firstCloseWait + transit(unseen)
-		if c.leavesOpen.Load() {
-			wait = laterCloseWait
-		}
-		if err = readToEnd(stream, time.Now().Add(wait)); isTimeout(err) && !c.closes.Load() {
-			c.leavesOpen.Store(true)
-			return false, nil
-		}
-		if !isTimeout(err) {
-			return c.ended(err)
-		}
+func (c *closing) await(stream network.MuxedStream, unseen int, deadline time.Time) error {
+	until := deadline
+	switch {
+	case c.closes.Load():
+	case c.leavesOpen.Load():
+		until = time.Now().Add(laterCloseWait)
+	default:
+		until = time.Now().Add(firstCloseWait + transit(unseen))
 	}
-	return c.ended(readToEnd(stream, deadline))
-}
-
-func (c *closing) ended(err error) (closed bool, _ error) {
-	if err == nil {
+	err := readToEnd(stream, until)
+	switch {
+	case err == nil:
 		c.closes.Store(true)
+	case isTimeout(err) && !c.closes.Load():
+		c.leavesOpen.Store(true)
+		return nil
+	case isTimeout(err) && until.Before(deadline): // It has closed another meanwhile.
+		return c.await(stream, unseen, deadline)
 	}
-	return err == nil, stalledIfLate(err)
+	return stalledIfLate(err)
 }
 
 func readToEnd(stream network.MuxedStream, deadline time.Time) error {
