@@ -12,8 +12,6 @@ import (
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
-	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -49,6 +47,7 @@ func joinGossip(t *testing.T, p *harness.Peer) (*pubsub.Topic, *pubsub.Subscript
 			return f == pubsub.GossipSubFeatureMesh
 		}),
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign), pubsub.WithNoAuthor(), pubsub.WithFloodPublish(true),
+		pubsub.WithPeerOutboundQueueSize(1000),
 		pubsub.WithMessageIdFn(func(m *pubsubpb.Message) string { id := sha256.Sum256(m.Data); return string(id[:]) }))
 	if err != nil {
 		t.Fatal(err)
@@ -177,38 +176,3 @@ func TestARelayPeerIsRedialledAndGetsIntoAFullNode(t *testing.T) {
 		}
 	}
 }
-
-func TestARelayPeerThatStopsReadingIsCutOffAndCounted(t *testing.T) {
-	t.Parallel()
-	node := harness.Embed(t, supervisor.Config{NoStore: true})
-	deaf := harness.NewHost(t)
-	deaf.SetStreamHandler("/vac/waku/relay/2.0.0", func(network.Stream) { <-t.Context().Done() })
-	info, err := peer.AddrInfoFromString(node.Addrs()[0])
-	if err != nil {
-		t.Fatal(err)
-	}
-	p := &harness.Peer{Host: deaf, Node: *info}
-	p.Dial(t)
-	joins := harness.Fields{}.Bytes(1, harness.Fields{}.Uint(1, 1).Text(2, rawShard0))
-	if _, err := p.Open(t, "/vac/waku/relay/2.0.0").Write(joins.Frame()); err != nil {
-		t.Fatal(err)
-	}
-	awaitRelayPeers(t, node, 1)
-
-	payload := make([]byte, 149<<10)
-	for published := 0; p.IsConnected(); {
-		message := &messages.WakuMessage{ContentTopic: rawChat, Payload: payload, Timestamp: time.Now().UnixNano()}
-		if outcome, err := node.Publish(t.Context(), rawShard0, message); err == nil && outcome.RelayPeers > 0 {
-			published++
-		}
-		if published > queuedForARelayPeer {
-			t.Fatal("the peer's backlog has no bound in bytes")
-		}
-	}
-	harness.Eventually(t, "its backlog to be counted", func() bool {
-		return harness.Metric(t, node.Metrics(), "wakurouter_relay_dropped_total", "slow_peer") > 400
-	})
-}
-
-// queuedForARelayPeer is far over 64 MiB of full messages, and far under the bound in count.
-const queuedForARelayPeer = 4000

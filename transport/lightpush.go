@@ -41,11 +41,15 @@ func (s *Server) lightpush(x *exchange, pubsubTopic string, message *messages.Wa
 	})
 }
 
-// publishStatus tells a sender whose clock has cost its message a place in history.
+// publishStatus tells a sender whose clock has cost its message a place in history,
+// or whose message none of the node's relay peers can take now.
 func (x *exchange) publishStatus(published *messages.Published) (uint32, string) {
 	code, description := x.status()
 	if why := published.GetNotStored(); why == "future_timestamp" || why == "past_retention" {
 		description += ", but not stored: " + why
+	}
+	if published != nil && published.RelayPeers == 0 && x.server.relay.HasPeers(published.PubsubTopic) {
+		description += ", but not relayed: the relay peers are away, or cannot take this message"
 	}
 	return code, description
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -25,7 +26,9 @@ func (s *Server) startRelay() (err error) {
 	limiter := s.limiter(s.config.Rates.Relay)
 	s.relay, err = relay.Start(relay.Config{
 		Host:    s.host,
-		Topics:  s.node.Cluster.Topics(),
+		Cluster: s.node.Cluster,
+		Named:   s.namedPeers(),
+		Logger:  s.node.Logger,
 		Metrics: s.node.Metrics,
 		Allow: func(from peer.ID) bool {
 			var refusal error
@@ -35,10 +38,44 @@ func (s *Server) startRelay() (err error) {
 			s.count(s.connections.latestOf(from), "relay", refusal)
 			return refusal == nil
 		},
-		// The service counts what it refuses, and a relay peer takes no answer.
-		Receive: func(request *messages.Publish) { s.node.Service.Publish(request, func(*messages.Published, error) {}) },
+		Receive: s.publishRelayed,
 	})
 	return err
+}
+
+// publishRelayed reports whether the service took a message. It turns one away at
+// once when it is busy. What it refuses later it counts, and a relay peer takes no answer.
+func (s *Server) publishRelayed(request *messages.Publish) bool {
+	var busy atomic.Bool
+	s.node.Service.Publish(request, func(_ *messages.Published, err error) {
+		busy.Store(err != nil && messages.AsFailure(err).Code == messages.Code_CODE_UNAVAILABLE)
+	})
+	return !busy.Load()
+}
+
+// namedPeers leaves out the node itself, since a fleet's nodes often share one list.
+func (s *Server) namedPeers() (ids []peer.ID) {
+	for _, relayPeer := range s.relayPeers {
+		if relayPeer.ID != s.host.ID() {
+			ids = append(ids, relayPeer.ID)
+		}
+	}
+	return ids
+}
+
+// RelayLink is the state of the link with one of Config.Peers.
+type RelayLink struct {
+	Peer peer.ID
+	// Trouble says why messages cannot flow both ways. It is empty if they can.
+	Trouble string
+}
+
+// RelayLinks lists the configured relay peers.
+func (s *Server) RelayLinks() (links []RelayLink) {
+	for _, id := range s.namedPeers() {
+		links = append(links, RelayLink{Peer: id, Trouble: s.relay.Trouble(id)})
+	}
+	return links
 }
 
 func parsePeers(texts []string) ([]peer.AddrInfo, error) {
@@ -53,19 +90,25 @@ func parsePeers(texts []string) ([]peer.AddrInfo, error) {
 	return peer.AddrInfosFromP2pAddrs(addresses...)
 }
 
-// keepConnected dials a relay peer whenever there is no connection to it.
-func (s *Server) keepConnected(relayPeer peer.AddrInfo) {
+func (s *Server) keepConnected(relayPeer peer.AddrInfo) { s.keep(s.ctx, relayPeer) }
+
+// keep dials a relay peer whenever there is no connection to it, until ctx ends.
+// It has no state to lose, so it may be run again from the start.
+func (s *Server) keep(ctx context.Context, relayPeer peer.AddrInfo) {
 	log := s.node.Logger.With("peer", relayPeer.ID.String())
 	wait, failing := firstRedial, false
 	for {
 		began := time.Now()
-		err := s.dial(relayPeer)
+		err := s.dial(ctx, relayPeer)
 		if c := s.connections.latestOf(relayPeer.ID); err == nil && c != nil {
 			log.Info("connected to a relay peer")
 			s.compareClusters(c)
-			<-c.ctx.Done()
+			select {
+			case <-c.ctx.Done():
+			case <-ctx.Done():
+			}
 			failing = false
-		} else if !failing && s.ctx.Err() == nil {
+		} else if !failing && ctx.Err() == nil {
 			log.Warn("cannot reach a relay peer, and will keep trying", "error", err)
 			failing = true
 		}
@@ -75,14 +118,14 @@ func (s *Server) keepConnected(relayPeer peer.AddrInfo) {
 		select {
 		case <-time.After(wait):
 			wait = min(2*wait, lastRedial)
-		case <-s.ctx.Done():
+		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-func (s *Server) dial(relayPeer peer.AddrInfo) error {
-	ctx, cancel := context.WithTimeout(s.ctx, dialTimeout)
+func (s *Server) dial(ctx context.Context, relayPeer peer.AddrInfo) error {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	if s.config.Host == nil {
 		s.host.Peerstore().ClearAddrs(relayPeer.ID) // dial what was configured, not what it once announced

@@ -1,209 +1,181 @@
 // Package relay joins a node to the gossip network: GossipSub as 11/WAKU2-RELAY uses it.
+//
+// Each peer has a link, which owns its streams and what it is owed, and outlives
+// both streams and connections. go-libp2p-pubsub is the router: it keeps the
+// meshes and gossips, but sees no socket, and of a message only its id.
 package relay
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	pubsub "github.com/libp2p/go-libp2p-pubsub"
-	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
-	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-const (
-	// queueLength replaces pubsub's 32, which an ordinary burst overflows.
-	queueLength = 8192
-	queueBytes  = 32 << 20
-	flushFor    = time.Second
-)
+// flushFor is how long Close waits for peers to take what they are owed.
+const flushFor = 2 * time.Second
 
 // Config is what a relay needs. Metrics may be nil.
 type Config struct {
 	Host    host.Host
-	Topics  []string
+	Cluster messages.Cluster
+	// Named are the peers that the operator asked for. Dialling them is the caller's job.
+	Named   []peer.ID
+	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 	// Allow is asked before a peer's message is decoded.
 	Allow func(from peer.ID) bool
-	// Receive takes each valid message from the network, in order. It must not block.
-	Receive func(*messages.Publish)
+	// Receive takes each valid message from the network, in order. It must not
+	// block. A message that it is too busy to take is offered again.
+	Receive func(*messages.Publish) (taken bool)
 }
 
 // Relay is a node's part in the gossip network.
 type Relay struct {
 	config Config
-	topics map[string]*topic
-	tracer *tracer
-	queue  chan *messages.Entry
-	queued limit.Bytes
-	stop   context.CancelFunc
-	tasks  sync.WaitGroup
-}
+	// topics maps each served topic to itself, so that all messages share one copy of it.
+	topics  map[string]string
+	hello   [][]byte
+	metrics *metrics
+	intake  *intake
+	router  *router
 
-type topic struct {
-	*pubsub.Topic
-	peers atomic.Int64
+	ctx   context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+
+	// mu guards what follows, and the state of every link. Nothing waits while it is held.
+	mu     sync.Mutex
+	links  map[peer.ID]*link
+	seen   seen
+	recent recent
+	// owed is the memory that all backlogs take.
+	owed int
 }
 
 // Start joins the topics.
-func Start(config Config) (*Relay, error) {
-	ctx, stop := context.WithCancel(context.Background())
-	r := &Relay{
-		config: config,
-		topics: map[string]*topic{},
-		queue:  make(chan *messages.Entry, queueLength),
-		stop:   stop,
-	}
-	r.tracer = newTracer(config.Metrics, func(slow peer.ID) {
-		go func() { _ = config.Host.Network().ClosePeer(slow) }() // it is gone either way
-	})
-	gossip, err := pubsub.NewGossipSub(ctx, config.Host, r.options()...)
-	for i := 0; err == nil && i < len(config.Topics); i++ {
-		err = r.join(ctx, gossip, config.Topics[i])
+func Start(config Config) (_ *Relay, err error) {
+	r := newRelay(config)
+	if r.router, err = newRouter(r); err == nil {
+		err = r.findPeers()
 	}
 	if err != nil {
 		r.Close()
 		return nil, fmt.Errorf("start the relay: %w", err)
 	}
-	r.tasks.Go(func() { r.publishQueued(ctx) })
+	r.start(r.watchLinks)
 	return r, nil
 }
 
-func (r *Relay) options() []pubsub.Option {
-	params := pubsub.DefaultGossipSubParams()
-	params.Dlo, params.D, params.Dhi, params.HistoryLength = 4, 6, 8, 6 // as nwaku
-	params.MaxIHaveLength = 4 * queueLength                             // so that gossip can mend a whole burst
-	return []pubsub.Option{
-		pubsub.WithGossipSubProtocols([]protocol.ID{wire.RelayID}, func(feature pubsub.GossipSubFeature, _ protocol.ID) bool {
-			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
-		}),
-		pubsub.WithGossipSubParams(params),
-		pubsub.WithFloodPublish(true),
-		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign),
-		pubsub.WithNoAuthor(),
-		pubsub.WithMessageIdFn(func(m *pubsubpb.Message) string {
-			id := sha256.Sum256(m.GetData())
-			return string(id[:])
-		}),
-		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(r.config.Topics...)),
-		pubsub.WithDefaultValidator(r.validate, pubsub.WithValidatorInline(true)),
-		pubsub.WithValidateWorkers(1), // more would reorder messages
-		pubsub.WithValidateQueueSize(queueLength),
-		pubsub.WithPeerOutboundQueueSize(queueLength),
-		pubsub.WithRawTracer(r.tracer),
-		pubsub.WithLogger(slog.New(slog.DiscardHandler)), // its lines tie peers to topics
+func newRelay(config Config) *Relay {
+	r := &Relay{config: config, topics: map[string]string{}, links: map[peer.ID]*link{}}
+	r.ctx, r.stop = context.WithCancel(context.Background())
+	for _, topic := range config.Cluster.Topics() {
+		r.topics[topic] = topic
 	}
+	r.hello = helloFrames(config.Cluster.Topics(), config.Cluster.MessageLimit())
+	r.recent = newRecent(config.Cluster.MessageLimit())
+	r.intake = newIntake(r)
+	r.metrics = newMetrics(r)
+	return r
 }
 
-// join needs no subscription, and so no further queue: validate sees each message.
-func (r *Relay) join(ctx context.Context, gossip *pubsub.PubSub, name string) error {
-	joined, err := gossip.Join(name)
-	if err != nil {
-		return err
-	}
-	events, err := joined.EventHandler()
-	if err != nil {
-		return err
-	}
-	t := &topic{Topic: joined}
-	r.topics[name] = t
-	r.tasks.Go(func() { t.countPeers(ctx, events) })
-	_, err = joined.Relay()
-	return err
+// start is where every long-running task begins. A task keeps its state in the
+// relay or in a link, so it may be run again from the start.
+func (r *Relay) start(task func(context.Context)) { r.tasks.Go(func() { task(r.ctx) }) }
+
+// locked runs do under the relay's lock.
+func (r *Relay) locked(do func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	do()
 }
 
-// countPeers spares Forward a wait on pubsub's event loop.
-func (t *topic) countPeers(ctx context.Context, events *pubsub.TopicEventHandler) {
-	for {
-		switch event, err := events.NextPeerEvent(ctx); {
-		case err != nil:
-			return
-		case event.Type == pubsub.PeerJoin:
-			t.peers.Add(1)
-		default:
-			t.peers.Add(-1)
-		}
-	}
-}
-
-func (r *Relay) validate(_ context.Context, from peer.ID, gossiped *pubsub.Message) pubsub.ValidationResult {
-	if from == r.config.Host.ID() {
-		return pubsub.ValidationAccept
-	}
-	if !r.config.Allow(from) {
-		return pubsub.ValidationIgnore
-	}
-	message := &messages.WakuMessage{}
-	if proto.Unmarshal(gossiped.GetData(), message) != nil || wire.Modernize(message).Validate(gossiped.GetTopic()) != nil {
-		return pubsub.ValidationReject
-	}
-	r.config.Receive(&messages.Publish{
-		PubsubTopic: gossiped.GetTopic(), Message: message, Origin: messages.Origin_ORIGIN_RELAY, Peer: from.String(),
-	})
-	return pubsub.ValidationAccept
-}
-
-// Forward queues a message without blocking, and returns how many peers share its topic.
+// Forward owes a message of the node's own to every peer on its topic, without
+// blocking. It returns how many of them can take it now.
 func (r *Relay) Forward(entry *messages.Entry) (int, error) {
-	t := r.topics[entry.GetPubsubTopic()]
-	if t == nil || t.peers.Load() == 0 {
+	topic, served := r.topics[entry.GetPubsubTopic()]
+	if !served || !r.HasPeers(topic) {
 		return 0, nil
 	}
-	if size := sizeOf(entry); r.queued.Take(size, queueBytes) {
-		select {
-		case r.queue <- entry:
-			return int(t.peers.Load()), nil
-		default:
-			r.queued.Release(size)
+	data, err := proto.Marshal(entry.GetMessage())
+	if err != nil {
+		r.metrics.dropped(publishFailed, 1)
+		return 0, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "the message cannot be encoded: %v", err)
+	}
+	m := newMessage(idOf(data), topic, data)
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	m.twinOn = r.seen.add(m.id, topic, m.came)
+	reached := 0
+	for _, l := range r.links {
+		if l.offer(m) && l.canSend(m.came) {
+			reached++
 		}
 	}
-	r.tracer.dropped("publish_queue_full", 1)
-	return 0, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the relay is too far behind")
+	return reached, nil
 }
 
-func sizeOf(entry *messages.Entry) int64 { return int64(proto.Size(entry.GetMessage())) }
-
-func (r *Relay) publishQueued(ctx context.Context) {
-	for {
-		select {
-		case entry := <-r.queue:
-			data, err := proto.Marshal(entry.GetMessage())
-			if err == nil {
-				err = r.topics[entry.GetPubsubTopic()].Publish(ctx, data)
-			}
-			if err != nil {
-				r.tracer.dropped("publish_failed", 1)
-			}
-			r.queued.Release(sizeOf(entry))
-		case <-ctx.Done():
-			return
+// HasPeers reports whether any peer, present or awaited, wants a topic's messages.
+func (r *Relay) HasPeers(topic string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, l := range r.links {
+		if l.wants(topic) {
+			return true
 		}
 	}
+	return false
 }
 
-// Close gives what is queued a moment to leave, and stops.
+// Trouble says why messages cannot flow to and from a peer. It is empty if they can.
+func (r *Relay) Trouble(id peer.ID) string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if l := r.links[id]; l != nil {
+		return l.trouble()
+	}
+	return noStream
+}
+
+// Close gives peers a moment to take what they are owed, and stops.
 func (r *Relay) Close() {
 	poll := time.NewTicker(10 * time.Millisecond)
 	defer poll.Stop()
-	// Twice in a row, since a message is in neither count inside pubsub's own loop.
-	for idle, began := 0, time.Now(); idle < 2 && time.Since(began) < flushFor; <-poll.C {
-		if idle++; r.queued.Held() > 0 || r.tracer.hasUnsent() {
-			idle = 0
+	for began := time.Now(); r.isFlushing() && time.Since(began) < flushFor; {
+		<-poll.C
+	}
+	r.config.Host.RemoveStreamHandler(wire.RelayID)
+	r.locked(r.stop) // no task starts after this
+	r.tasks.Wait()
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, l := range r.links {
+		if unsent := l.backlog.unsent(); l.named && unsent > 0 {
+			r.config.Logger.Warn("stopping with messages that a relay peer has not had", "peer", l.peer.String(), "messages", unsent)
+		}
+		r.forget(l, shutDown)
+	}
+}
+
+func (r *Relay) isFlushing() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, l := range r.links {
+		if l.isOpen() && (l.backlog.unsent() > 0 || l.answersPings && l.backlog.written > 0) {
+			return true
 		}
 	}
-	r.stop()
-	r.config.Host.RemoveStreamHandler(wire.RelayID)
-	r.tasks.Wait()
+	return false
 }

@@ -1,118 +1,84 @@
 package relay
 
 import (
+	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promauto"
 )
 
-// maxPeerBytes bounds what waits for one relay peer. pubsub bounds only the count.
-const maxPeerBytes = 64 << 20
+// tracer takes the router's decisions to the links. It runs in pubsub's loop, and must not block.
+type tracer struct{ *router }
 
-// tracer counts what pubsub would drop in silence, and what it holds for each peer.
-type tracer struct {
-	drops *prometheus.CounterVec
-	peers prometheus.Gauge
-	// cutOff ends the connection to a peer that is too far behind. It must not block.
-	cutOff func(peer.ID)
-
-	mu     sync.Mutex
-	unsent map[peer.ID]*backlog
+func (t tracer) withLink(id peer.ID, do func(*link)) {
+	t.relay.locked(func() {
+		if l := t.relay.links[id]; l != nil {
+			do(l)
+		}
+	})
 }
 
-type backlog struct {
-	messages, bytes int
-	cutOff          bool
+func (t tracer) SendRPC(rpc *pubsub.RPC, to peer.ID) {
+	t.withLink(to, func(l *link) {
+		// Only an answer to a request has both messages and a control part. A peer
+		// that asks for what it was sent has dropped it.
+		again := rpc.GetControl() != nil && l.backlog.unsent() == 0
+		for _, stub := range rpc.GetPublish() {
+			m := t.relay.recent.byID[messageID(stub.GetData())]
+			if m == nil {
+				t.relay.metrics.dropped(forgotten, 1)
+				continue
+			}
+			if again && l.reads.fits(m) {
+				m.knownTo = slices.DeleteFunc(m.knownTo, func(other *link) bool { return other == l })
+			}
+			l.offer(m)
+		}
+		if control := rpc.GetControl(); control != nil {
+			l.queueControl(controlFrames(control, min(l.reads.bytes(), l.reads.ours))...)
+		}
+	})
 }
 
-func newTracer(registerer prometheus.Registerer, cutOff func(peer.ID)) *tracer {
-	metrics := promauto.With(registerer)
-	return &tracer{
-		cutOff: cutOff,
-		unsent: map[peer.ID]*backlog{},
-		drops: metrics.NewCounterVec(prometheus.CounterOpts{
-			Name: "wakurouter_relay_dropped_total", Help: "Relay messages dropped or rejected.",
-		}, []string{"reason"}),
-		peers: metrics.NewGauge(prometheus.GaugeOpts{Name: "wakurouter_relay_peers", Help: "Connected relay peers."}),
-	}
+// Graft closes a gap in GossipSub: a peer that joins the mesh hears no more of
+// the messages that came just before, while it was outside.
+func (t tracer) Graft(id peer.ID, topic string) {
+	t.withLink(id, func(l *link) {
+		for _, m := range t.relay.recent.since(time.Now().Add(-gossipedFor)) {
+			if m.topic == topic {
+				l.offer(m)
+			}
+		}
+	})
 }
 
-func (t *tracer) dropped(reason string, count int) {
-	t.drops.WithLabelValues(reason).Add(float64(count))
-}
-
-func (t *tracer) RejectMessage(_ *pubsub.Message, reason string) {
-	t.dropped(strings.ReplaceAll(reason, " ", "_"), 1) // one of pubsub's few constants
-}
-
-func (t *tracer) DropRPC(rpc *pubsub.RPC, _ peer.ID) {
-	t.dropped("peer_queue_full", len(rpc.GetPublish()))
-}
-
-func (t *tracer) SendRPC(rpc *pubsub.RPC, to peer.ID) { t.count(rpc, to, 1) }
-
-func (t *tracer) SendRPCCompleted(rpc *pubsub.RPC, to peer.ID, _ time.Duration) { t.count(rpc, to, -1) }
-
-func (t *tracer) count(rpc *pubsub.RPC, to peer.ID, sign int) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	b := t.unsent[to]
-	if b == nil {
-		return
-	}
-	for _, message := range rpc.GetPublish() {
-		b.messages += sign
-		b.bytes += sign * len(message.GetData())
-	}
-	if b.bytes > maxPeerBytes && !b.cutOff {
-		b.cutOff = true
-		t.cutOff(to)
-	}
-}
-
-func (t *tracer) hasUnsent() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, b := range t.unsent {
-		if b.messages > 0 {
-			return true
+func (t tracer) OnClosedOutboundStream(id peer.ID) {
+	if s := t.seatOf(id); s != nil {
+		select {
+		case s.vacated <- struct{}{}:
+		default:
 		}
 	}
-	return false
 }
 
-func (t *tracer) OnNewOutboundStream(to peer.ID, _ protocol.ID) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.unsent[to] = &backlog{}
-	t.peers.Set(float64(len(t.unsent)))
+func (t tracer) RejectMessage(_ *pubsub.Message, reason string) {
+	t.relay.metrics.dropped(strings.ReplaceAll(reason, " ", "_"), 1) // one of pubsub's few constants
 }
 
-func (t *tracer) OnClosedOutboundStream(to peer.ID) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if b := t.unsent[to]; b != nil && b.cutOff {
-		t.dropped("slow_peer", max(b.messages, 0))
-	} else if b != nil && b.messages > 0 {
-		t.dropped("peer_left", b.messages)
-	}
-	delete(t.unsent, to)
-	t.peers.Set(float64(len(t.unsent)))
-}
+// DropRPC is what pubsub could not queue, as for a peer that it has not yet taken on. The link can.
+func (t tracer) DropRPC(rpc *pubsub.RPC, to peer.ID) { t.SendRPC(rpc, to) }
 
-func (*tracer) Join(string)                          {}
-func (*tracer) Leave(string)                         {}
-func (*tracer) Graft(peer.ID, string)                {}
-func (*tracer) Prune(peer.ID, string)                {}
-func (*tracer) ValidateMessage(*pubsub.Message)      {}
-func (*tracer) DeliverMessage(*pubsub.Message)       {}
-func (*tracer) DuplicateMessage(*pubsub.Message)     {}
-func (*tracer) ThrottlePeer(peer.ID)                 {}
-func (*tracer) RecvRPC(*pubsub.RPC)                  {}
-func (*tracer) UndeliverableMessage(*pubsub.Message) {}
+func (tracer) OnNewOutboundStream(peer.ID, protocol.ID)             {}
+func (tracer) SendRPCCompleted(*pubsub.RPC, peer.ID, time.Duration) {}
+func (tracer) Join(string)                                          {}
+func (tracer) Leave(string)                                         {}
+func (tracer) Prune(peer.ID, string)                                {}
+func (tracer) ValidateMessage(*pubsub.Message)                      {}
+func (tracer) DeliverMessage(*pubsub.Message)                       {}
+func (tracer) DuplicateMessage(*pubsub.Message)                     {}
+func (tracer) ThrottlePeer(peer.ID)                                 {}
+func (tracer) RecvRPC(*pubsub.RPC)                                  {}
+func (tracer) UndeliverableMessage(*pubsub.Message)                 {}

@@ -1,0 +1,232 @@
+package relay
+
+import (
+	"encoding/binary"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"golang.org/x/time/rate"
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+const (
+	// maxIntake paces new messages from all peers, a second. That bounds the ids in the router.
+	maxIntake = 20_000
+	// A busy node is offered a message again every busyRetry, until it has been busy for busyFor.
+	busyRetry, busyFor = 20 * time.Millisecond, 5 * time.Second
+	// maxControlEntries bounds a control message, whose entries take far more memory than bytes.
+	maxControlEntries = 4096
+	// askBudget is how many messages nim-libp2p asks one peer for in a second, however
+	// many it lacks. A peer that asks for that many is sent everything for eagerFor.
+	askBudget, eagerFor = 10, time.Minute
+)
+
+// intake is the one way in for peers' frames. It takes one at a time, which
+// keeps messages in order when they come by several paths.
+type intake struct {
+	relay *Relay
+	pace  *rate.Limiter
+
+	// turn is held while waiting for the node or the router, so the relay's lock comes after it.
+	turn      sync.Mutex
+	busySince time.Time
+}
+
+func newIntake(r *Relay) *intake {
+	return &intake{relay: r, pace: rate.NewLimiter(maxIntake, maxIntake)}
+}
+
+// take reports whether the frame was well formed.
+func (t *intake) take(in *inbound, frame []byte) bool {
+	t.turn.Lock()
+	defer t.turn.Unlock()
+	if !t.takeTopics(in, frame) {
+		return false
+	}
+	return eachField(frame, func(number protowire.Number, value []byte) bool {
+		switch {
+		case t.relay.ctx.Err() != nil: // no pong may confirm what is not taken
+		case number == messageField:
+			return t.takeMessage(in.link, value)
+		case number == controlField:
+			return t.takeControl(in.link, value)
+		case number == pingField || number == pongField:
+			t.relay.locked(func() { in.takePing(number, value) })
+		}
+		return true
+	})
+}
+
+func (t *intake) takeTopics(in *inbound, frame []byte) bool {
+	var changes map[string]bool
+	var messageLimit uint64
+	wellFormed := eachField(frame, func(number protowire.Number, value []byte) bool {
+		if number == limitField {
+			messageLimit, _ = binary.Uvarint(value)
+		}
+		if number != subscriptionField {
+			return true
+		}
+		if changes == nil {
+			changes = map[string]bool{}
+		}
+		change := &pubsubpb.RPC_SubOpts{}
+		err := proto.Unmarshal(value, change)
+		if topic, served := t.relay.topics[change.GetTopicid()]; served {
+			changes[topic] = change.GetSubscribe()
+		}
+		return err == nil
+	})
+	if wellFormed && changes != nil {
+		t.relay.locked(func() { in.takeTopics(changes, messageLimit) })
+		t.tellTopics(in.link)
+	}
+	return wellFormed
+}
+
+func (t *intake) takeMessage(from *link, encoded []byte) bool {
+	gossiped := &pubsubpb.Message{}
+	if proto.Unmarshal(encoded, gossiped) != nil {
+		return false
+	}
+	switch topic, served := t.relay.topics[gossiped.GetTopic()]; {
+	case !served:
+		t.relay.metrics.dropped(unservedTopic, 1)
+	case gossiped.Signature != nil:
+		t.relay.metrics.dropped(signed, 1)
+	case gossiped.From != nil || gossiped.Seqno != nil || gossiped.Key != nil:
+		t.relay.metrics.dropped(authored, 1)
+	default:
+		t.accept(from, topic, gossiped.GetData())
+	}
+	return true
+}
+
+// accept hands a new, valid message to the node, and then to the other peers.
+func (t *intake) accept(from *link, topic string, data []byte) {
+	r, id := t.relay, idOf(data)
+	var known bool
+	if r.locked(func() { known = r.seen.has(id, topic) }); known {
+		return
+	}
+	if !r.config.Allow(from.peer) { // it stays unseen, so another peer's copy is taken
+		r.metrics.dropped(overRate, 1)
+		return
+	}
+	decoded := &messages.WakuMessage{}
+	if proto.Unmarshal(data, decoded) != nil || r.config.Cluster.Validate(topic, wire.Modernize(decoded)) != nil {
+		r.locked(func() { r.seen.add(id, topic, time.Now()) })
+		r.metrics.dropped(invalid, 1)
+		return
+	}
+	_ = t.pace.Wait(r.ctx) // it fails only when the relay stops
+	t.deliver(&messages.Publish{PubsubTopic: topic, Message: decoded, Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()})
+
+	m := newMessage(id, topic, data)
+	m.knownTo = []*link{from}
+	r.locked(func() {
+		m.twinOn = r.seen.add(id, topic, m.came)
+		if m.twinOn == "" {
+			r.recent.add(m)
+		}
+		for _, l := range r.links {
+			if l.isEager(m.came) || m.twinOn != "" { // the router would take a twin for a repeat
+				l.offer(m)
+			}
+		}
+	})
+	if m.twinOn == "" {
+		t.tell(from, messageFrame(topic, id[:]))
+	}
+}
+
+// deliver holds up all peers while the node is busy, and they keep what they have for us.
+func (t *intake) deliver(request *messages.Publish) {
+	for !t.relay.config.Receive(request) {
+		if t.busySince.IsZero() {
+			t.busySince = time.Now()
+		}
+		if time.Since(t.busySince) > busyFor || t.relay.ctx.Err() != nil {
+			t.relay.metrics.dropped(nodeBusy, 1)
+			return
+		}
+		sleep(t.relay.ctx, busyRetry)
+	}
+	t.busySince = time.Time{}
+}
+
+func (t *intake) takeControl(from *link, encoded []byte) bool {
+	entries, control := 0, &pubsubpb.ControlMessage{}
+	count := func(protowire.Number, []byte) bool { entries++; return entries <= maxControlEntries }
+	if !eachField(encoded, count) || proto.Unmarshal(encoded, control) != nil {
+		return false
+	}
+	t.relay.locked(func() {
+		for _, have := range control.GetIhave() {
+			have.MessageIDs = slices.DeleteFunc(have.MessageIDs, func(id string) bool {
+				return len(id) != len(messageID{}) || t.relay.seen.has(messageID([]byte(id)), have.GetTopicID())
+			})
+		}
+		for _, want := range control.GetIwant() {
+			from.asked += len(want.GetMessageIDs())
+		}
+		if now := time.Now(); from.asked >= askBudget && !now.Before(from.eagerUntil) {
+			from.eagerUntil = now.Add(eagerFor)
+			from.offerSince(now.Add(-gossipedFor))
+		}
+	})
+	for _, frame := range controlFrames(control, goFrameLimit) {
+		t.tell(from, frame)
+	}
+	return true
+}
+
+// seat makes the router know a peer and its topics.
+func (t *intake) seat(l *link) {
+	t.turn.Lock()
+	defer t.turn.Unlock()
+	t.tellTopics(l)
+}
+
+// unseat makes the router forget a peer, unless that is still sending, or has a new link.
+func (t *intake) unseat(l *link) {
+	t.turn.Lock()
+	defer t.turn.Unlock()
+	var stays bool
+	t.relay.locked(func() {
+		current := t.relay.links[l.peer]
+		stays = current != nil && (current != l || l.in != nil)
+	})
+	if !stays || t.relay.ctx.Err() != nil {
+		t.relay.router.unseat(l.peer)
+	}
+}
+
+// tellTopics returns the peer's seat, once that has its topics. A link that is gone has none.
+func (t *intake) tellTopics(l *link) *seat {
+	var topics map[string]bool
+	var gone bool
+	if t.relay.locked(func() { topics, gone = maps.Clone(l.topics), l.gone }); gone || t.relay.ctx.Err() != nil {
+		return nil
+	}
+	s := t.relay.router.seat(l.peer)
+	s.setTopics(topics)
+	return s
+}
+
+func (t *intake) tell(from *link, frame []byte) {
+	s := t.relay.router.seatOf(from.peer)
+	if s == nil {
+		s = t.tellTopics(from)
+	}
+	if s != nil {
+		s.tell(frame)
+	}
+}

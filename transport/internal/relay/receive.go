@@ -1,0 +1,144 @@
+package relay
+
+import (
+	"bufio"
+	"context"
+	"encoding/binary"
+	"io"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
+)
+
+// maxSkipped is the longest frame that is passed over. A longer one ends the stream.
+const maxSkipped = 16 << 20
+
+// receive reads a peer's stream, which takes the place of its last one. It reads
+// no faster than the node takes messages, so one frame is all that waits.
+func (r *Relay) receive(stream network.Stream) {
+	defer func() { _ = stream.Reset() }() // it has ended either way
+	l := r.adopt(stream)
+	if l == nil {
+		return
+	}
+	defer r.tasks.Done()
+	defer context.AfterFunc(r.ctx, func() { _ = stream.Reset() })()
+	defer r.locked(func() {
+		if l.in == stream {
+			l.in, l.oneWaySince = nil, time.Now()
+		}
+	})
+	in := &inbound{link: l, stream: stream}
+	// Go's pubsub bundles messages up to its own limit, whatever ours is.
+	limit := max(r.config.Cluster.MessageLimit()+envelope, goFrameLimit)
+	for reader := bufio.NewReader(in); ; {
+		frame, err := readFrame(reader, limit)
+		if err != nil {
+			return
+		}
+		if frame == nil || !r.intake.take(in, frame) {
+			r.metrics.dropped(unreadable, 1)
+		}
+	}
+}
+
+// adopt makes a stream its link's, and counts the caller among the tasks. It
+// returns nil if the relay has no room or is stopping.
+func (r *Relay) adopt(stream network.Stream) *link {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	l := r.linkTo(stream.Conn().RemotePeer())
+	if l == nil {
+		if r.ctx.Err() == nil { // nim-libp2p would answer a mere reset with another stream, for ever
+			r.metrics.befell(tooManyPeers)
+			r.start(func(context.Context) { _ = stream.Conn().CloseWithError(network.ConnResourceLimitExceeded) })
+		}
+		return nil
+	}
+	if old := l.in; old != nil {
+		r.start(func(context.Context) { _ = old.Reset() })
+	}
+	l.in, l.oneWayPatience = stream, patience
+	l.answersPings = false // it may have come back as another program
+	if l.out != nil {      // Go's pubsub forgot our topics when its last stream ended
+		l.out.announced, l.out.pinged = time.Time{}, time.Time{}
+	}
+	l.signal()
+	r.tasks.Add(1)
+	return l
+}
+
+// readFrame returns nil for a frame over the limit, having passed over it.
+func readFrame(reader *bufio.Reader, limit int) ([]byte, error) {
+	for prefixSize := 1; ; prefixSize++ {
+		prefix, err := reader.Peek(prefixSize)
+		if err != nil {
+			return nil, err
+		}
+		switch size, read := binary.Uvarint(prefix); {
+		case read == 0:
+		case read > 0 && size > uint64(limit) && size <= maxSkipped:
+			_, err = reader.Discard(read + int(size))
+			return nil, err
+		case read > 0 && size == 0:
+			_, err = reader.Discard(read)
+			return []byte{}, err
+		default:
+			return wire.ReadFrame(reader, limit)
+		}
+	}
+}
+
+// inbound is one of a peer's streams to us.
+type inbound struct {
+	*link
+	stream io.Reader
+	// hasNamedTopics is set by the first subscription on it, which outdates those of earlier streams.
+	hasNamedTopics bool
+}
+
+// Read takes any progress as a reason to go on waiting: a pong may be behind it.
+func (in *inbound) Read(p []byte) (int, error) {
+	n, err := in.stream.Read(p)
+	in.relay.locked(func() {
+		if soonest := time.Now().Add(patience); n > 0 && in.isOpen() && !in.out.answerDue.IsZero() && in.out.answerDue.Before(soonest) {
+			in.out.answerDue = soonest
+		}
+	})
+	return n, err
+}
+
+// takePing handles a ping or a pong. It needs the relay's lock.
+func (in *inbound) takePing(number protowire.Number, value []byte) {
+	switch {
+	case number == pingField && len(value) <= maxPing:
+		in.queueControl(field(pongField, value))
+	case number == pongField && len(value) == 8:
+		in.answersPings = true
+		in.confirm(binary.BigEndian.Uint64(value))
+	}
+}
+
+// takeTopics applies a frame's subscriptions, and the limit that the first on a
+// stream may state. It needs the relay's lock.
+func (in *inbound) takeTopics(changes map[string]bool, messageLimit uint64) {
+	first := in.topics == nil
+	if !in.hasNamedTopics {
+		in.hasNamedTopics, in.topics = true, map[string]bool{}
+		in.reads.stated = int(min(messageLimit, messages.LargestMessageSize))
+	}
+	for topic, subscribes := range changes {
+		if delete(in.topics, topic); subscribes {
+			in.topics[topic] = true
+		}
+	}
+	if first { // it was owed everything, in case it wanted it
+		in.backlog.removeUnsent(func(m *message) bool { return !in.topics[m.topic] })
+	}
+	in.greeted = true
+	in.signal()
+}
