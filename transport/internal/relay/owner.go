@@ -100,6 +100,9 @@ func (l *link) carry(ctx context.Context, conn network.Conn) {
 		r.locked(func() { l.lose(out, context.Cause(ctx)) })
 	}()
 
+	if l.connection() != conn { // it came too early to interrupt this stream
+		end(newerConnection)
+	}
 	stream, err := negotiate(ctx, conn, wire.RelayID)
 	if err != nil {
 		end(streamRefused)
