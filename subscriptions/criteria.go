@@ -2,6 +2,8 @@
 // data structures, none of them safe for concurrent use.
 package subscriptions
 
+import "slices"
+
 // Criterion selects messages. An empty field admits any topic, except that
 // messages.MailTopic must be named.
 type Criterion struct {
@@ -34,7 +36,7 @@ func (c Criteria) Without(other Criteria) []Criterion {
 }
 
 // Under returns a test for the criteria that an unsubscribe from these topics
-// removes. An empty pubsub topic stands for all of them, and so do no content
+// touches. An empty pubsub topic stands for all of them, and so do no content
 // topics. A criterion for any pubsub topic is under each.
 func Under(pubsubTopic string, contentTopics []string) func(Criterion) bool {
 	named := CriteriaOf("", contentTopics)
@@ -42,6 +44,29 @@ func Under(pubsubTopic string, contentTopics []string) func(Criterion) bool {
 		_, isNamed := named[Criterion{ContentTopic: c.ContentTopic}]
 		return (isNamed || len(contentTopics) == 0) && (pubsubTopic == "" || c.PubsubTopic == "" || c.PubsubTopic == pubsubTopic)
 	}
+}
+
+// Unsubscribing returns the change that an unsubscribe from these topics makes. Where
+// it names one of the served pubsub topics, a criterion for any of them gives way to
+// one for each of the others, so only the named one stops.
+func (c Criteria) Unsubscribing(pubsubTopic string, contentTopics, served []string) (add, remove []Criterion) {
+	if pubsubTopic == "" {
+		return nil, c.Where(Under("", contentTopics))
+	}
+	isServed, others := slices.Contains(served, pubsubTopic), Criteria{}
+	for _, criterion := range c.Where(Under(pubsubTopic, contentTopics)) {
+		if criterion.PubsubTopic == "" {
+			if !isServed {
+				continue // it admits nothing there
+			}
+			for _, topic := range served {
+				others[Criterion{topic, criterion.ContentTopic}] = struct{}{}
+			}
+			delete(others, Criterion{pubsubTopic, criterion.ContentTopic})
+		}
+		remove = append(remove, criterion)
+	}
+	return others.Without(c), remove
 }
 
 // Where returns the members that pass a test.
