@@ -27,6 +27,9 @@ func (s *shard) Scan(ctx context.Context, scan store.Scan) (matches []store.Matc
 	if scan.Order != messages.Order_ORDER_RECEIVED_DIGEST {
 		scan.Start = max(scan.Start, s.oldest.Load())
 	}
+	if scan.Start >= scan.End { // js-waku asks for each day since 1970, and none needs a view
+		return nil, s.use(ctx, func(*engine) error { return nil })
+	}
 	sc := &scanner{Scan: scan, ctx: ctx, index: indexOf(scan.PubsubTopic, scan.Order), direction: -1}
 	if scan.Forward {
 		sc.direction = 1
