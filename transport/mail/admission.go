@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/devp2p"
 )
 
@@ -17,11 +18,8 @@ import (
 // who are refused can be told why.
 const minLobby = 64
 
-// networkOf returns what counts as one address: a household has a whole /56.
 func networkOf(address net.Addr) netip.Prefix {
-	ip := address.(*net.TCPAddr).AddrPort().Addr().Unmap()
-	network, _ := ip.Prefix(min(ip.BitLen(), 56)) // the length is always valid
-	return network
+	return limit.NetworkOf(address.(*net.TCPAddr).AddrPort().Addr())
 }
 
 // lobby holds the connections that are still in their handshake. When it is

@@ -71,6 +71,7 @@ func (b *bridge) toV2(entry *messages.Entry) {
 	source := entry.GetMessage()
 	envelope, err := wakuv1.ViewEnvelope(source.GetPayload())
 	if err != nil {
+		b.count(v2, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "%v", err))
 		return
 	}
 	content := contentOf(envelope)
@@ -121,7 +122,12 @@ func (b *bridge) toV1(entry *messages.Entry) {
 		target = hurriedPoW
 	}
 	envelope.Mine(target, maxBridgeTries) // its best will do for most peers
-	request := b.server.publication(wakuv1.Received{Envelope: envelope, RLP: envelope.Encode()}, bridgeName(v1))
+	encoded := envelope.Encode()
+	if len(encoded) > messages.MaxEnvelopeSize { // Waku v2 may allow more than a packet holds
+		b.count(v1, &messages.Failure{Code: messages.Code_CODE_TOO_LARGE})
+		return
+	}
+	request := b.server.publication(wakuv1.Received{Envelope: envelope, RLP: encoded}, bridgeName(v1))
 	request.Message.Ephemeral = request.Message.Ephemeral || source.GetEphemeral()
 	b.publish(v1, request)
 }
@@ -132,9 +138,11 @@ func (b *bridge) crossed(c crossing) bool {
 }
 
 func (b *bridge) publish(to side, request *messages.Publish) {
-	b.server.service.Publish(request, func(_ *messages.Published, err error) {
-		b.server.metrics.bridged.WithLabelValues(string(to), outcomeOf(err)).Inc()
-	})
+	b.server.service.Publish(request, func(_ *messages.Published, err error) { b.count(to, err) })
+}
+
+func (b *bridge) count(to side, outcome error) {
+	b.server.metrics.bridged.WithLabelValues(string(to), outcomeOf(outcome)).Inc()
 }
 
 func bridgeName(to side) string { return "bridge-to-" + string(to) }

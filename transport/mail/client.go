@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/devp2p"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/wakuv1"
 )
@@ -37,7 +38,8 @@ type ClientConfig struct {
 	Topics []Topic
 	// Dial opens the connection, as through a proxy. Nil means directly.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
-	// Timeout bounds connecting, each post and each page. Zero means 30 s.
+	// Timeout bounds connecting, and the time in which a post or a page moves less
+	// than 16 KiB. Zero means 30 s.
 	Timeout time.Duration
 }
 
@@ -59,6 +61,11 @@ type Client struct {
 	minPoW   atomic.Uint64 // the bits of a float64
 	confirms atomic.Bool
 
+	// handled is the bytes read up to the last packet, and unasked those of them that
+	// were not history.
+	handled uint64
+	unasked atomic.Uint64
+
 	posts posts
 	pager pager
 }
@@ -76,7 +83,7 @@ func Dial(ctx context.Context, url string, config ClientConfig) (*Client, error)
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := c.deadline(ctx)
+	ctx, cancel := context.WithTimeoutCause(ctx, c.config.Timeout, c.noAnswer())
 	defer cancel()
 	socket, err := c.config.Dial(ctx, "tcp", address)
 	if err != nil {
@@ -135,9 +142,17 @@ func (c *Client) Close() error {
 	return nil
 }
 
+func (c *Client) noAnswer() error {
+	return fmt.Errorf("no answer within %v: %w", c.config.Timeout, context.DeadlineExceeded)
+}
+
+// deadline ends a request that has stopped moving. Live envelopes are not its progress.
 func (c *Client) deadline(ctx context.Context) (context.Context, context.CancelFunc) {
-	cause := fmt.Errorf("no answer within %v: %w", c.config.Timeout, context.DeadlineExceeded)
-	return context.WithTimeoutCause(ctx, c.config.Timeout, cause)
+	return limit.WhileMoving(ctx, c.config.Timeout, c.noAnswer(), func() uint64 {
+		unasked := c.unasked.Load()
+		in, out := c.conn.Traffic()
+		return in - unasked + out
+	})
 }
 
 // await waits for an answer from the node.
@@ -156,6 +171,12 @@ func await[T any](ctx context.Context, c *Client, answers <-chan T) (answer T, e
 }
 
 func (c *Client) handle(code uint64, body []byte) (err error) {
+	in, _ := c.conn.Traffic()
+	if code != wakuv1.P2PMessageCode {
+		c.unasked.Add(in - c.handled)
+	}
+	c.handled = in
+
 	switch code {
 	case wakuv1.StatusCode:
 		err = c.greet(body)

@@ -64,7 +64,7 @@ type Config struct {
 }
 
 const (
-	// defaultPeerTimeout bounds a peer's silence, and each write to it.
+	// defaultPeerTimeout bounds a peer's silence, and each 16 KiB of a packet.
 	defaultPeerTimeout = 30 * time.Second
 	// statusPassword is built into every Status client, so it is no secret.
 	statusPassword = "status-offline-inbox"

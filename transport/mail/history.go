@@ -89,6 +89,18 @@ func (p *peer) answer(request wakuv1.Request) error {
 		return p.refuse(request, err)
 	}
 	defer release()
+	outcome := outcomeOf(nil)
+	if err = p.sendPage(page); err != nil {
+		outcome = "cut_off"
+	}
+	p.server.metrics.requests.WithLabelValues(outcome).Inc()
+	if err != nil {
+		return err
+	}
+	return p.conn.Write(wakuv1.RequestCompleteCode, request.Completion(page).Encode(request.Dialect))
+}
+
+func (p *peer) sendPage(page *messages.Page) error {
 	var packet wakuv1.Packer
 	for entries := page.GetEntries(); len(entries) > 0; {
 		for len(entries) > 0 && packet.Add(entries[0].GetMessage().GetPayload()) {
@@ -98,8 +110,7 @@ func (p *peer) answer(request wakuv1.Request) error {
 			return err
 		}
 	}
-	p.server.metrics.requests.WithLabelValues(outcomeOf(nil)).Inc()
-	return p.conn.Write(wakuv1.RequestCompleteCode, request.Completion(page).Encode(request.Dialect))
+	return nil
 }
 
 // readPage runs a query, and holds the page's size against pageMemory until it

@@ -68,10 +68,15 @@ func (p *peer) publish(envelope wakuv1.Received, verdicts chan<- verdict) {
 		return
 	}
 	request := p.server.publication(envelope, p.name)
-	p.server.service.Publish(request, func(_ *messages.Published, err error) {
+	p.server.service.Publish(request, func(published *messages.Published, err error) {
 		v := verdict{outcome: outcomeOf(err)}
 		if err != nil {
 			v.code, v.text = wakuv1.RefusedForOther, err.Error()
+		} else if why := published.GetNotStored(); why != "" && !request.Message.Ephemeral {
+			v.outcome = why
+			p.server.unarchivedLog.Do(func() {
+				p.server.config.Logger.Warn("the mailserver confirms and forwards envelopes that it does not archive", "reason", why)
+			})
 		}
 		report(v)
 	})

@@ -32,9 +32,9 @@ func (p *peer) Push(pushes []messages.Push) (int, error) {
 	taken := 0
 	for ; taken < len(pushes); taken++ {
 		encoded := pushes[taken].Entry.GetMessage().GetPayload()
-		envelope, err := wakuv1.ViewEnvelope(encoded)
-		wanted := err == nil && int64(envelope.Expiry) >= now && envelope.Proves(minPoW, 0)
-		if wanted && !packet.Add(encoded) {
+		if reason := whyWithheld(encoded, now, minPoW); reason != "" {
+			p.server.metrics.withheld.WithLabelValues(reason).Inc()
+		} else if !packet.Add(encoded) {
 			break
 		}
 	}
@@ -44,6 +44,18 @@ func (p *peer) Push(pushes []messages.Push) (int, error) {
 	}
 	p.pushed.Add(uint64(count))
 	return taken, nil
+}
+
+func whyWithheld(encoded []byte, now int64, minPoW float64) string {
+	switch envelope, err := wakuv1.ViewEnvelope(encoded); {
+	case err != nil:
+		return "malformed"
+	case int64(envelope.Expiry) < now:
+		return "expired"
+	case !envelope.Proves(minPoW, 0):
+		return "low_pow"
+	}
+	return ""
 }
 
 // send writes the envelopes in a packet, if there are any, and empties it.

@@ -14,6 +14,7 @@ type metrics struct {
 	disconnects *prometheus.CounterVec
 	received    *prometheus.CounterVec
 	sent        *prometheus.CounterVec
+	withheld    *prometheus.CounterVec
 	requests    *prometheus.CounterVec
 	bridged     *prometheus.CounterVec
 
@@ -32,6 +33,7 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 		disconnects: counter("disconnects_total", "Waku v1 connections that ended.", "reason"),
 		received:    counter("envelopes_received_total", "Envelopes that peers posted.", "outcome"),
 		sent:        counter("envelopes_sent_total", "Envelopes sent to peers, live or from history.", "source"),
+		withheld:    counter("envelopes_withheld_total", "Live envelopes that matched a peer's interest, and that it would have refused.", "reason"),
 		requests:    counter("requests_total", "Requests for history.", "outcome"),
 		bridged:     counter("bridged_total", "Messages that came to the bridge.", "to", "outcome"),
 	}
@@ -41,7 +43,7 @@ func (m *metrics) register() error {
 	if m.registerer == nil {
 		return nil
 	}
-	for _, collector := range []prometheus.Collector{m.peers, m.disconnects, m.received, m.sent, m.requests, m.bridged} {
+	for _, collector := range []prometheus.Collector{m.peers, m.disconnects, m.received, m.sent, m.withheld, m.requests, m.bridged} {
 		if err := m.registerer.Register(collector); err != nil {
 			return fmt.Errorf("metrics: %w", err)
 		}

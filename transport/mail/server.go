@@ -25,16 +25,17 @@ const acceptPause = 100 * time.Millisecond
 
 // Server is a Waku v1 mailserver in front of a node. It dials nobody.
 type Server struct {
-	config   Config
-	service  transport.Service
-	access   wakuv1.Access
-	archived topicSet
-	listener net.Listener
-	lobby    *lobby
-	roster   *roster
-	pages    *semaphore.Weighted
-	paces    *lru.Cache[netip.Prefix, *rate.Limiter]
-	metrics  *metrics
+	config        Config
+	service       transport.Service
+	access        wakuv1.Access
+	archived      topicSet
+	listener      net.Listener
+	lobby         *lobby
+	roster        *roster
+	pages         *semaphore.Weighted
+	paces         *lru.Cache[netip.Prefix, *rate.Limiter]
+	metrics       *metrics
+	unarchivedLog rate.Sometimes
 
 	ctx        context.Context
 	cancel     context.CancelFunc
@@ -46,6 +47,7 @@ type Server struct {
 func Listen(config Config, service transport.Service) (*Server, error) {
 	s := &Server{service: service, archived: newTopicSet(config.Topics), pages: semaphore.NewWeighted(pageMemory)}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.unarchivedLog.Interval = time.Hour
 	s.metrics = newMetrics(config.Registerer)
 	if err := s.start(config); err != nil {
 		return nil, errors.Join(fmt.Errorf("mailserver: %w", err), s.Close())

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/ethereum/go-ethereum/p2p/rlpx"
@@ -78,7 +77,7 @@ func (c *Conn) Run(handle func(code uint64, body []byte) error) error {
 		c.hangUp(context.Cause(c.ctx))
 	})
 	for c.ctx.Err() == nil {
-		_ = c.socket.SetReadDeadline(time.Now().Add(c.timeout)) // a closed socket fails the read too
+		c.socket.awaitMore()
 		code, body, err := c.read()
 		if err == nil && code == pingCode {
 			err = c.Write(PongCode, emptyList())
@@ -116,7 +115,6 @@ func (c *Conn) write(code uint64, body []byte) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	if c.writeErr == nil {
-		_ = c.socket.SetWriteDeadline(time.Now().Add(c.timeout)) // a closed socket fails the write too
 		_, c.writeErr = c.frames.Write(code, body)
 	}
 	return c.writeErr
@@ -183,27 +181,3 @@ func (c *Conn) hangUp(cause error) {
 }
 
 func emptyList() []byte { return []byte{0xc0} }
-
-// socket counts traffic, and refuses a huge frame once its header has arrived.
-type socket struct {
-	net.Conn
-	in, out   atomic.Uint64
-	maxBuffer int
-}
-
-func (s *socket) Read(buffer []byte) (int, error) {
-	// rlpx has no limit below 16 MiB, but it sizes its buffer by the header, and
-	// a legal frame never makes it this large.
-	if len(buffer) > s.maxBuffer {
-		return 0, ErrOversized
-	}
-	n, err := s.Conn.Read(buffer)
-	s.in.Add(uint64(n))
-	return n, err
-}
-
-func (s *socket) Write(data []byte) (int, error) {
-	n, err := s.Conn.Write(data)
-	s.out.Add(uint64(n))
-	return n, err
-}

@@ -26,7 +26,7 @@ type Endpoint struct {
 	// Capability is offered in each of Versions.
 	Capability string
 	Versions   []uint
-	// Timeout bounds the peer's silence, and each write.
+	// Timeout bounds the peer's silence, and each limit.Step of a packet.
 	Timeout time.Duration
 }
 
@@ -49,7 +49,7 @@ type capability struct {
 // allows. The side that dialled passes the key that it expects. A failure
 // closes the socket.
 func (e Endpoint) Handshake(ctx context.Context, raw net.Conn, dialled *ecdsa.PublicKey) (*Conn, error) {
-	c := &Conn{timeout: e.Timeout, socket: &socket{Conn: raw, maxBuffer: 4 * maxHelloSize}}
+	c := &Conn{timeout: e.Timeout, socket: newSocket(raw, e.Timeout)}
 	c.frames = rlpx.NewConn(c.socket, dialled)
 	disarm := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	err := e.greet(c)
