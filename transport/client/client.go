@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/stamp"
 )
 
 // farewellTimeout bounds the unsubscribing that Close does as a courtesy.
@@ -55,7 +56,7 @@ func New(nodes []string, config Config) (*Client, error) {
 	}
 	c := &Client{
 		config:   config,
-		log:      cmp.Or(config.Logger, slog.New(slog.DiscardHandler)),
+		log:      config.logger(),
 		changing: make(turn, 1),
 		moved:    make(signal, 1),
 		wanted:   wanted{},
@@ -78,18 +79,18 @@ func New(nodes []string, config Config) (*Client, error) {
 // out 429s. Every try sends the same bytes, so subscribers see one message.
 // To try again after an error without risking a second, set the timestamp.
 func (c *Client) Publish(ctx context.Context, pubsubTopic string, message *messages.WakuMessage) (*messages.Entry, error) {
-	message = stamped(message)
-	if err := message.Validate(pubsubTopic); err != nil {
-		return nil, err
-	}
-	var entry *messages.Entry
-	err := c.atAnyNode(ctx, func(at link) error {
-		return at.conn.patiently(ctx, func() (err error) {
-			entry, err = at.conn.Publish(ctx, pubsubTopic, message)
-			return err
+	return stamp.Send(ctx, message, func(message *messages.WakuMessage) (entry *messages.Entry, err error) {
+		if err := c.config.validate(pubsubTopic, message); err != nil {
+			return nil, err
+		}
+		err = c.atAnyNode(ctx, func(at link) error {
+			return at.conn.patiently(ctx, func() (err error) {
+				entry, err = at.conn.Publish(ctx, pubsubTopic, message)
+				return err
+			})
 		})
+		return entry, err
 	})
-	return entry, err
 }
 
 // Close unsubscribes, unless the config has an Identity that may return, ends

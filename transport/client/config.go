@@ -29,8 +29,12 @@ type Config struct {
 	// TLS is for secure WebSocket; its RootCAs can hold a private authority.
 	// Nil trusts the system's authorities.
 	TLS *tls.Config
-	// Timeout bounds a dial and each request. Zero means 30 seconds.
+	// Timeout bounds a dial, and the time in which a request and its answer move
+	// less than 16 KiB. Zero means 30 seconds.
 	Timeout time.Duration
+	// MaxMessageSize bounds the encoded messages that are published. Zero leaves it
+	// to the node, up to messages.LargestMessageSize, which is always received.
+	MaxMessageSize int
 	// ShardCount is the number of shards over which autosharding spreads content
 	// topics. Zero infers it from the shards that the node serves.
 	ShardCount uint16
@@ -51,6 +55,9 @@ type Config struct {
 	// OnePushPerStream closes each push stream after its first frame, as go-waku
 	// does. Pushes then arrive in no fixed order.
 	OnePushPerStream bool
+	// Logger hears of failovers, of gaps that could not be filled, of pushes that could
+	// not be read, and of messages that a node took and did not store. Nil means none.
+	Logger *slog.Logger
 
 	// The rest applies to a Client, and not to a Conn.
 
@@ -66,8 +73,6 @@ type Config struct {
 	// twice. One with a meta field counts as two. Gaps are filled no further back
 	// than they reach. Zero means 100,000.
 	Remember int
-	// Logger hears of failovers and of gaps that could not be filled. Nil means none.
-	Logger *slog.Logger
 }
 
 // Muxer names a stream multiplexer.
@@ -100,11 +105,19 @@ func (c Config) check() error {
 		return fmt.Errorf("filter generation %q is unknown: use %s or %s", c.Filter, FilterV2, FilterBeta1)
 	case min(c.Timeout, c.PingInterval, c.FillOverlap) < 0 || min(c.MaxPages, c.Remember) < 0:
 		return errors.New("none of Timeout, PingInterval, FillOverlap, MaxPages and Remember may be negative")
+	case c.MaxMessageSize < 0 || c.MaxMessageSize > messages.LargestMessageSize:
+		return fmt.Errorf("the limit on a message's size is at most %d bytes, and cannot be %d", messages.LargestMessageSize, c.MaxMessageSize)
 	}
 	return c.Store.check()
 }
 
 func (c Config) timeout() time.Duration { return cmp.Or(c.Timeout, defaultTimeout) }
+
+func (c Config) logger() *slog.Logger { return cmp.Or(c.Logger, slog.New(slog.DiscardHandler)) }
+
+func (c Config) validate(pubsubTopic string, message *messages.WakuMessage) error {
+	return messages.Cluster{MaxMessageSize: cmp.Or(c.MaxMessageSize, messages.LargestMessageSize)}.Validate(pubsubTopic, message)
+}
 
 func (c Config) agent() string {
 	if c.OnePushPerStream {

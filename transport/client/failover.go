@@ -3,10 +3,12 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 )
 
 const (
@@ -77,10 +79,13 @@ func (c *Client) watch(conn *Conn) error {
 func (c *Client) check(conn *Conn) error {
 	ctx, cancel := withTimeout(c.life, pingTimeout)
 	defer cancel()
+	before := conn.session.bulk.Load()
 	err := conn.Ping(ctx)
 	switch {
 	case err == nil || hasCode(err, messages.Code_CODE_TOO_MANY_REQUESTS):
 		return nil
+	case errors.Is(err, context.DeadlineExceeded) && conn.session.bulk.Load()-before >= limit.Step:
+		return nil // the link is slow, and the ping is behind what is moving on it
 	case hasCode(err, messages.Code_CODE_NOT_FOUND):
 		c.mu.Lock()
 		defer c.mu.Unlock()

@@ -24,7 +24,7 @@ const (
 
 // Pages walks every page of a query from its cursor on, and stops after an
 // error. It waits out 429s, for up to Timeout a page. A limit of zero asks for
-// the largest pages.
+// the largest pages. After a page of over 16 MiB, it asks for smaller ones.
 func (c *Conn) Pages(ctx context.Context, query *messages.Query) iter.Seq2[*messages.Page, error] {
 	return func(yield func(*messages.Page, error) bool) {
 		query := copyOf(query)
@@ -36,6 +36,10 @@ func (c *Conn) Pages(ctx context.Context, query *messages.Query) iter.Seq2[*mess
 				page, err = c.Page(ctx, query)
 				return err
 			})
+			if errors.Is(err, errAnswerTooLarge) && query.Limit > 1 { // nwaku bounds a page by count alone
+				query.Limit = min(query.Limit, messages.MaxPageSize) / 2
+				continue
+			}
 			if err == nil {
 				err = walk.step(query.Cursor, page)
 			}

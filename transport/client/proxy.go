@@ -32,7 +32,7 @@ func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address st
 		auth = &proxy.Auth{User: u.User.Username(), Password: password}
 	}
 	hostPort := net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultProxyPort))
-	dialer, err := proxy.SOCKS5("tcp", hostPort, auth, &net.Dialer{})
+	dialer, err := proxy.SOCKS5("tcp", hostPort, auth, shallowDialer{})
 	if err != nil {
 		return nil, err
 	}
@@ -54,5 +54,5 @@ func dialDirect(ctx context.Context, network, address string) (net.Conn, error) 
 	if host, _, _ := net.SplitHostPort(address); strings.HasSuffix(strings.ToLower(strings.TrimSuffix(host, ".")), ".onion") {
 		return nil, errors.New("an onion address needs a proxy")
 	}
-	return new(net.Dialer).DialContext(ctx, network, address)
+	return shallowDialer{}.DialContext(ctx, network, address)
 }

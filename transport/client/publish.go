@@ -4,21 +4,28 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/stamp"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
 // Publish sends a message over lightpush 3.0.0, or beta1 to a node without it,
 // and returns it as it was sent, with its hash. An empty pubsub topic means the
 // shard of the content topic. A message without a timestamp is sent with the
-// present time, since nwaku would add one and so change the hash.
+// present millisecond, since nwaku would add one and so change the hash. Calls in a
+// row, and concurrent ones with equal messages, each wait for a millisecond of their own.
 func (c *Conn) Publish(ctx context.Context, pubsubTopic string, message *messages.WakuMessage) (*messages.Entry, error) {
-	message = stamped(message)
-	if err := message.Validate(pubsubTopic); err != nil {
+	return stamp.Send(ctx, message, func(message *messages.WakuMessage) (*messages.Entry, error) {
+		return c.publish(ctx, pubsubTopic, message)
+	})
+}
+
+func (c *Conn) publish(ctx context.Context, pubsubTopic string, message *messages.WakuMessage) (*messages.Entry, error) {
+	if err := c.config.validate(pubsubTopic, message); err != nil {
 		return nil, err
 	}
 	pubsubTopic, err := c.layout.pubsubTopic(pubsubTopic, message.GetContentTopic())
@@ -29,18 +36,18 @@ func (c *Conn) Publish(ctx context.Context, pubsubTopic string, message *message
 		err = c.legacyLightpush(ctx, pubsubTopic, message)
 	}
 	if err != nil {
-		return nil, err
+		return nil, withSizeHint(err, message)
 	}
 	return messages.NewEntry(pubsubTopic, message, 0), nil
 }
 
-func stamped(message *messages.WakuMessage) *messages.WakuMessage {
-	if message == nil || message.GetTimestamp() != 0 {
-		return message
+// withSizeHint speaks for a node that drops a large request without a word.
+func withSizeHint(err error, message *messages.WakuMessage) error {
+	_, refused := errors.AsType[*messages.Failure](err)
+	if size := proto.Size(message); !refused && size > messages.MaxMessageSize {
+		return fmt.Errorf("%w (the message has %d bytes, and most nodes take at most %d)", err, size, messages.MaxMessageSize)
 	}
-	message = proto.CloneOf(message)
-	message.Timestamp = time.Now().UnixNano()
-	return message
+	return err
 }
 
 func (c *Conn) lightpush(ctx context.Context, pubsubTopic string, message *messages.WakuMessage) error {
@@ -48,6 +55,9 @@ func (c *Conn) lightpush(ctx context.Context, pubsubTopic string, message *messa
 	var reply wire.LightpushResponse
 	if err := c.call(ctx, wire.LightpushID, request, &reply); err != nil {
 		return err
+	}
+	if _, why, unstored := strings.Cut(reply.GetStatusDesc(), "but not stored: "); unstored {
+		c.config.logger().Warn("the node took a message, but did not store it", "reason", fmt.Sprintf("%.80s", why))
 	}
 	return statusError(reply.GetStatusCode(), reply.GetStatusDesc())
 }

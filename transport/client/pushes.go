@@ -13,7 +13,13 @@ import (
 // pushDecoder returns the messages in one frame, and their pubsub topic.
 type pushDecoder func(frame []byte) (string, []*messages.WakuMessage, error)
 
-func (c *Conn) readPushes(stream io.Reader, limit int, decode pushDecoder) error {
+func (c *Conn) readPushes(stream io.Reader, limit int, decode pushDecoder) (err error) {
+	defer func() {
+		if _, unreadable := errors.AsType[*messages.Failure](err); unreadable {
+			c.config.logger().Warn("lost a push, and any behind it on its stream", "error", err)
+		}
+	}()
+	stream = tallied{stream, &c.session.bulk}
 	for {
 		frame, err := wire.ReadFrame(stream, limit)
 		if errors.Is(err, io.EOF) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -13,25 +14,29 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
 // maxReplyFrame bounds every reply but a page of history.
 const maxReplyFrame = 64 << 10
 
-// withStream runs talk on a new stream, which is reset when the request times
-// out, ctx is done or the connection ends.
+var errAnswerTooLarge = errors.New("the answer is too large")
+
+// withStream runs talk on a new stream, which is reset when the request stops
+// moving, ctx is done or the connection ends.
 func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func(network.MuxedStream) error) error {
 	if err := c.Err(); err != nil {
 		return err
 	}
-	ctx, cancel := withTimeout(ctx, c.config.timeout())
+	var moved atomic.Uint64
+	ctx, cancel := limit.WhileMoving(ctx, c.config.timeout(), timeoutError(c.config.timeout()), moved.Load)
 	defer cancel()
 
 	stream, err := c.session.open(ctx, protocolID)
 	if err == nil {
 		stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
-		err = talk(stream)
+		err = talk(meteredStream{stream, &moved, &c.session.bulk})
 		stop()
 		if err == nil {
 			_ = stream.Close()
@@ -49,15 +54,16 @@ func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func
 }
 
 // exchange sends one frame and returns the frame that answers it.
-func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []byte, limit int) (reply []byte, err error) {
+func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []byte, maxReply int) (reply []byte, err error) {
 	err = c.withStream(ctx, protocolID, func(stream network.MuxedStream) error {
-		_, writeErr := stream.Write(wire.Frame(request))
-		// A node may refuse before it has read everything, and say why.
-		frame, readErr := wire.ReadFrame(stream, limit)
-		switch {
+		finish := send(stream, wire.Frame(request))
+		frame, readErr := wire.ReadFrame(stream, maxReply)
+		switch writeErr := finish(); {
 		case readErr == nil:
 			reply = frame
 			return nil
+		case hasCode(readErr, messages.Code_CODE_TOO_LARGE):
+			return fmt.Errorf("%w: %w", errAnswerTooLarge, badReply(protocolID, readErr))
 		case writeErr != nil:
 			return fmt.Errorf("sending on %s: %w", protocolID, writeErr)
 		case errors.Is(readErr, io.EOF):
@@ -66,6 +72,31 @@ func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []b
 		return badReply(protocolID, readErr)
 	})
 	return reply, err
+}
+
+// send writes all but the start of a frame in the background, since a node may refuse
+// it, and say why, long before a slow link has carried it. finish ends the writing.
+func send(stream network.MuxedStream, frame []byte) (finish func() error) {
+	start, err := stream.Write(frame[:min(len(frame), limit.Step)])
+	if err != nil || start == len(frame) {
+		return func() error { return err }
+	}
+	written := make(chan error, 1)
+	var unwanted atomic.Bool
+	go func() {
+		_, err := stream.Write(frame[start:])
+		if unwanted.Load() {
+			err = nil
+		}
+		written <- err
+	}()
+	return func() error {
+		unwanted.Store(true)
+		if len(written) == 0 {
+			_ = stream.Reset()
+		}
+		return <-written
+	}
 }
 
 func (c *Conn) call(ctx context.Context, protocolID protocol.ID, request, reply proto.Message) error {

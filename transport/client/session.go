@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -17,6 +18,8 @@ type session struct {
 	socket net.Conn
 	muxed  network.MuxedConn
 	spoken sync.Map // by protocol id, whether the node accepted it
+	// bulk counts the bytes of pushes, requests and answers.
+	bulk atomic.Uint64
 }
 
 func (s *session) open(ctx context.Context, protocolID protocol.ID) (network.MuxedStream, error) {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/stamp"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
@@ -22,7 +23,9 @@ func (c *Client) SubscribeSince(ctx context.Context, since time.Time, pubsubTopi
 	if err := checkTopics(pubsubTopic, contentTopics); err != nil {
 		return err
 	}
-	from := time.Now().UnixNano()
+	began := time.Now()
+	defer stamp.Outwait(began) // or what is published next could be dated before the subscription
+	from := began.UnixNano()
 	if !since.IsZero() {
 		if c.config.FillInterval < 0 {
 			return errors.New("stored messages cannot be delivered while gap filling is off")

@@ -3,6 +3,7 @@ package httpapi
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
@@ -17,10 +18,22 @@ import (
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/stamp"
 )
 
-// maxBodySize holds the largest message in base64, with room for escapes.
-const maxBodySize = 2 * messages.MaxMessageSize
+// usualBodySize holds a message of the default limit in base64, with room for escapes.
+// Every connection may send that much at once.
+const usualBodySize = 2 * messages.MaxMessageSize
+
+func messageLimit(node Node) int {
+	if limited, is := node.(interface{ MessageLimit() int }); is {
+		return limited.MessageLimit()
+	}
+	return messages.MaxMessageSize
+}
+
+func maxBodySize(node Node) int64 { return max(2*int64(messageLimit(node)), usualBodySize) }
 
 type pushRequest struct {
 	PubsubTopic string `json:"pubsubTopic"`
@@ -45,28 +58,45 @@ type pushReply struct {
 	NotStored      string  `json:"notStored,omitempty"`
 }
 
-func lightpush(m *monitor, w http.ResponseWriter, r *http.Request) {
+func (s *Server) lightpush(m *monitor, w http.ResponseWriter, r *http.Request) {
+	if maxBodySize(m.node) > usualBodySize && (r.ContentLength < 0 || r.ContentLength > usualBodySize) {
+		s.inBulk(publish)(m, w, r)
+	} else {
+		publish(m, w, r)
+	}
+}
+
+func publish(m *monitor, w http.ResponseWriter, r *http.Request) {
 	// No browser sends this type to another origin without asking first.
 	if mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType != "application/json" {
 		reply(w, http.StatusUnsupportedMediaType, pushReply{StatusDesc: "the request needs the header Content-Type: application/json"})
 		return
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBodySize))
+	body, err := io.ReadAll(&limit.StepReader{
+		Reader: http.MaxBytesReader(w, r.Body, maxBodySize(m.node)),
+		OnStep: func() { _ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(readTimeout)) },
+	})
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		reason := fmt.Sprintf("message is too large: the limit is %d bytes, and %d as JSON", messages.MaxMessageSize, maxBodySize)
+		reason := fmt.Sprintf("message is too large: the limit is %d bytes, and %d as JSON", messageLimit(m.node), maxBodySize(m.node))
 		reply(w, http.StatusRequestEntityTooLarge, pushReply{StatusDesc: reason})
 		return
 	}
 	var request *messages.Publish
 	if err == nil {
-		request, err = parsePublish(body, time.Now())
+		request, err = parsePublish(body)
 	}
 	if err != nil {
 		reply(w, http.StatusBadRequest, pushReply{StatusDesc: err.Error()})
 		return
 	}
 	request.Peer = clientName(r)
-	published, err := transport.PublishAndWait(r.Context(), m.node.Service(), request)
+	ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
+	defer cancel()
+	// nwaku too stamps a message that has no timestamp.
+	published, err := stamp.Send(ctx, request.Message, func(stamped *messages.WakuMessage) (*messages.Published, error) {
+		request.Message = stamped
+		return transport.PublishAndWait(ctx, m.node.Service(), request)
+	})
 	if failure := messages.AsFailure(err); failure != nil {
 		reply(w, statusOf(failure), pushReply{StatusDesc: failure.GetReason()})
 		return
@@ -79,8 +109,7 @@ func lightpush(m *monitor, w http.ResponseWriter, r *http.Request) {
 	})
 }
 
-// parsePublish stamps a message that has no timestamp with now, as nwaku does.
-func parsePublish(body []byte, now time.Time) (*messages.Publish, error) {
+func parsePublish(body []byte) (*messages.Publish, error) {
 	if !utf8.Valid(body) { // the decoder would change the topic without a word
 		return nil, errors.New("the body is not UTF-8")
 	}
@@ -99,7 +128,6 @@ func parsePublish(body []byte, now time.Time) (*messages.Publish, error) {
 	if message.Timestamp, err = strconv.ParseInt(cmp.Or(given.Timestamp.String(), "0"), 10, 64); err != nil {
 		return nil, errors.New("timestamp is not a whole number of Unix nanoseconds")
 	}
-	message.Timestamp = cmp.Or(message.Timestamp, now.UnixNano())
 	err = cmp.Or(
 		decodeBase64("payload", given.Payload, &message.Payload),
 		decodeBase64("meta", given.Meta, &message.Meta),

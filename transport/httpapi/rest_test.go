@@ -69,7 +69,7 @@ func TestStoreParameters(t *testing.T) {
 		"contentTopic=/a": "unknown parameter", "cursor=0xa1": "64 hex digits", "hashes=,": "no hash", "hashes=zz": "64 hex digits",
 		"startTime=yesterday": "Unix nanoseconds", "startTime=9&endTime=5": "reversed", "pageSize=-1": "whole number",
 		"ascending=up": "true or false", "peerAddr=/ip4/198.51.100.7/tcp/1": "own history", "contentTopics=%zz": "malformed",
-		"contentTopics=" + strings.Repeat("a,", 100) + "a": "too many content topics",
+		"contentTopics=" + strings.Repeat("a,", 100) + "a": "too many content topics", "pubsubTopic=waku/1": "reserved for Waku v1",
 	} {
 		wantText(t, call{}.to(s, "/store/v3/messages?"+parameters), 400, cause)
 	}
@@ -184,11 +184,11 @@ func FuzzParsePublish(f *testing.F) {
 	f.Add([]byte(validPush))
 	f.Add([]byte(`{"pubsubTopic": "\ud800", "message": {"payload": "-_8", "timestamp": "5", "meta": "", "proof": null}}`))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		request, err := parsePublish(body, time.Unix(1, 0))
+		request, err := parsePublish(body)
 		if err != nil {
 			return
 		}
-		if _, err := proto.Marshal(request); err != nil || request.GetMessage().GetTimestamp() == 0 {
+		if _, err := proto.Marshal(request); err != nil {
 			t.Errorf("accepted %v: %v", request, err)
 		}
 	})

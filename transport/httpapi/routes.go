@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"cmp"
-	"context"
 	"embed"
 	"fmt"
 	"io"
@@ -36,7 +35,7 @@ func (s *Server) routes() http.Handler {
 		"GET /version":                       http.HandlerFunc(s.serveVersion),
 		"GET /debug/v1/version":              http.HandlerFunc(s.serveVersion),
 		"GET /store/v3/messages":             s.withNode(s.inBulk(storeMessages)),
-		"POST /lightpush/v3/message":         s.withNode(lightpush),
+		"POST /lightpush/v3/message":         s.withNode(s.lightpush),
 		"GET /admin/v1/peers":                s.withNode(s.inBulk(adminPeers)),
 		"GET /admin/v1/filter/subscriptions": s.withNode(s.inBulk(adminSubscriptions)),
 	}
@@ -65,13 +64,11 @@ func (s *Server) withNode(handle nodeHandler) http.Handler {
 			retryLater(w, http.StatusServiceUnavailable, "the node is starting")
 			return
 		}
-		ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
-		defer cancel()
-		handle(m, w, r.WithContext(ctx))
+		handle(m, w, r)
 	})
 }
 
-// inBulk makes a route whose reply can be megabytes take one of a few places.
+// inBulk makes a route whose request or reply can be megabytes take one of a few places.
 func (s *Server) inBulk(handle nodeHandler) nodeHandler {
 	return func(m *monitor, w http.ResponseWriter, r *http.Request) {
 		select {
@@ -79,7 +76,7 @@ func (s *Server) inBulk(handle nodeHandler) nodeHandler {
 			defer func() { <-s.bulk }()
 			handle(m, w, r)
 		default:
-			retryLater(w, http.StatusServiceUnavailable, fmt.Sprintf("%d large replies are in progress already", maxBulkReplies))
+			retryLater(w, http.StatusServiceUnavailable, fmt.Sprintf("%d large transfers are in progress already", maxBulkReplies))
 		}
 	}
 }

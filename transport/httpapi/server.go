@@ -27,19 +27,22 @@ const MinTokenLength = 16
 
 const (
 	maxConnections = 1024
-	// maxBulkReplies bounds the memory that pages and peer lists hold.
+	// maxBulkReplies bounds the memory that pages, peer lists and large messages hold.
 	maxBulkReplies = 32
 	// maxHeaderBytes leaves room for a URL with messages.MaxQueryHashes hashes.
 	maxHeaderBytes = 128 << 10
 	headerTimeout  = 5 * time.Second
-	readTimeout    = 15 * time.Second
-	writeTimeout   = 30 * time.Second
-	idleTimeout    = 75 * time.Second
-	// nodeTimeout bounds the wait for the node, well inside writeTimeout.
+	// readTimeout and writeTimeout bound each limit.Step of a message and of a reply.
+	readTimeout  = 15 * time.Second
+	writeTimeout = 30 * time.Second
+	idleTimeout  = 75 * time.Second
+	// nodeTimeout bounds the wait for the node.
 	nodeTimeout = 15 * time.Second
 )
 
 // Node is what a Server reports on and publishes through. *supervisor.Node is one.
+// A Node that carries messages over the default size says so as that one does, with a
+// method MessageLimit.
 type Node interface {
 	Addrs() []string
 	Service() transport.Service
@@ -65,7 +68,7 @@ type Config struct {
 	Debug http.Handler
 	// Logger gets faults of the server itself. Nil means no logs.
 	Logger *slog.Logger
-	// Registerer gets the count of requests. Nil means no metrics.
+	// Registerer gets the counts of requests and of replies cut off. Nil means no metrics.
 	Registerer prometheus.Registerer
 	// Gatherer is what /metrics serves. Nil means the node's own metrics.
 	Gatherer prometheus.Gatherer
@@ -80,6 +83,7 @@ type Server struct {
 	http     *http.Server
 	limiter  *limit.Keyed
 	requests *prometheus.CounterVec
+	cutOff   *prometheus.CounterVec
 	bulk     chan struct{}
 	// monitor is nil until Attach.
 	monitor atomic.Pointer[monitor]
@@ -97,7 +101,7 @@ func Serve(listener net.Listener, config Config) (*Server, error) {
 		return nil, errors.Join(err, listener.Close())
 	}
 	s.running.Go(func() {
-		if err := s.http.Serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		if err := s.http.Serve(netutil.LimitListener(steadyListener{listener, s.cutOff}, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
 			s.config.Logger.Error("the HTTP server has stopped", "error", err)
 		}
 	})
@@ -118,6 +122,10 @@ func newServer(config Config) (*Server, error) {
 			Name: "wakurouter_http_requests_total",
 			Help: "HTTP requests, by route and status code.",
 		}, []string{"route", "code"}),
+		cutOff: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "wakurouter_http_cut_replies_total",
+			Help: "HTTP replies that could not be written to their end, by reason.",
+		}, []string{"reason"}),
 	}
 	if rate := cmp.Or(config.Rate, DefaultRate()); !config.NoRateLimit {
 		if rate.Count <= 0 || rate.Per <= 0 {
@@ -126,7 +134,7 @@ func newServer(config Config) (*Server, error) {
 		s.limiter = limit.NewKeyed(float64(rate.Count)/rate.Per.Seconds(), rate.Count)
 	}
 	if config.Registerer != nil {
-		if err := config.Registerer.Register(s.requests); err != nil {
+		if err := cmp.Or(config.Registerer.Register(s.requests), config.Registerer.Register(s.cutOff)); err != nil {
 			return nil, err
 		}
 	}
@@ -136,7 +144,6 @@ func newServer(config Config) (*Server, error) {
 		MaxHeaderBytes:    maxHeaderBytes,
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
-		WriteTimeout:      writeTimeout,
 		IdleTimeout:       idleTimeout,
 		ErrorLog:          slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
 	}
@@ -160,6 +167,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.running.Wait()
 	if s.config.Registerer != nil {
 		s.config.Registerer.Unregister(s.requests)
+		s.config.Registerer.Unregister(s.cutOff)
 	}
 	return err
 }

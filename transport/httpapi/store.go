@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
 type storeReply struct {
@@ -43,7 +45,9 @@ func storeMessages(m *monitor, w http.ResponseWriter, r *http.Request) {
 	var found *messages.Page
 	if err == nil {
 		query.Peer = clientName(r)
-		found, err = m.node.Service().Query(r.Context(), query)
+		ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
+		defer cancel()
+		found, err = m.node.Service().Query(ctx, query)
 	}
 	answer := storeReply{StatusCode: http.StatusOK, StatusDesc: "OK", Messages: []storeEntry{}}
 	if failure := messages.AsFailure(err); failure != nil {
@@ -88,7 +92,7 @@ func parseQuery(rawQuery string) (*messages.Query, error) {
 			}
 		}
 	}
-	return query, query.Validate()
+	return query, wire.CheckQuery(query)
 }
 
 func setParameter(query *messages.Query, name, value string) (err error) {
