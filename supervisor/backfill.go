@@ -10,6 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/wakurouter/wakurouter/supervisor/internal/catchup"
 	"github.com/wakurouter/wakurouter/transport/client"
 )
@@ -46,8 +48,12 @@ type BackfillProgress struct {
 	// Copied counts the messages stored, and Present those that were there already.
 	Copied, Present int64
 	// Skipped counts those that the other node listed and did not deliver, or that
-	// this one does not keep: invalid, ephemeral, from the future or past its retention.
+	// this one does not keep: invalid, too large, ephemeral, from the future or past its
+	// retention.
 	Skipped int64
+	// TooLarge counts those of Skipped that are over the node's limit on size. The node's
+	// Logger is told the hash of each.
+	TooLarge int64
 	// Fraction is the part of the time range that is done, from 0 to 1.
 	Fraction float64
 }
@@ -67,7 +73,7 @@ func (n *Node) Backfill(ctx context.Context, b Backfill) (BackfillProgress, erro
 		return BackfillProgress{}, errors.New("history is off, so there is nothing to fill")
 	}
 	now := time.Now()
-	pass := &catchup.Copy{To: n.archive(), Dialect: b.Client.Store, Start: nanosUpTo(b.Since, now), End: nanosUpTo(cmp.Or(b.Until, now), now)}
+	pass := &catchup.Copy{To: n.archive(nil), Dialect: b.Client.Store, Start: nanosUpTo(b.Since, now), End: nanosUpTo(cmp.Or(b.Until, now), now)}
 	if pass.Start >= pass.End {
 		return BackfillProgress{}, errors.New("the time range is empty: it must start before it ends, and before now")
 	}
@@ -112,7 +118,7 @@ func nanosUpTo(t, latest time.Time) int64 {
 }
 
 func progressOf(p catchup.Progress, end int64) BackfillProgress {
-	progress := BackfillProgress{Copied: p.Copied, Present: p.Present, Skipped: p.Skipped}
+	progress := BackfillProgress{Copied: p.Copied, Present: p.Present, Skipped: p.Skipped, TooLarge: p.TooLarge}
 	if p.Reached >= end {
 		progress.Fraction = 1
 	} else if p.Reached > p.First {
@@ -121,8 +127,11 @@ func progressOf(p catchup.Progress, end int64) BackfillProgress {
 	return progress
 }
 
-func (n *Node) archive() catchup.Archive {
-	return catchup.Archive{Service: n.tree, Store: n.config.Store, Retention: n.config.Retention, Topics: n.config.Cluster.Topics()}
+func (n *Node) archive(metrics prometheus.Registerer) catchup.Archive {
+	return catchup.Archive{
+		Service: n.tree, Store: n.config.Store, Retention: n.config.Retention, Topics: n.config.Cluster.Topics(),
+		Oversized: catchup.NewOversized(n.config.Logger, metrics),
+	}
 }
 
 // catchUp follows the store peers. It meets them as a light peer, under a key of
@@ -145,7 +154,7 @@ func (n *Node) catchUp() error {
 		return err
 	}
 	stop, err := catchup.Follow(catchup.Config{
-		Archive: n.archive(), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
+		Archive: n.archive(n.metrics), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
 		Dial: func(ctx context.Context, address string) (catchup.Conn, error) {
 			return client.Dial(ctx, address, client.Config{Store: client.StoreV3})
 		},

@@ -22,7 +22,7 @@ type Config struct {
 	// DataDir holds the node's key and its history, and is created if need be. Empty
 	// means a new key, and history in memory.
 	DataDir string
-	// Cluster says which pubsub topics the node serves.
+	// Cluster says which pubsub topics the node serves, and how large a message may be.
 	Cluster messages.Cluster
 	// Network says where the node listens and whom it relays with.
 	Network transport.Config
@@ -67,6 +67,9 @@ type Config struct {
 
 const inMemoryRetentionBytes = 256 << 20
 
+// MessageLimit returns the size of the largest encoded message that the node takes.
+func (n *Node) MessageLimit() int { return n.config.Cluster.MessageLimit() }
+
 func (c Config) hasNetwork() bool {
 	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil
 }
@@ -81,6 +84,8 @@ func (c Config) check() error {
 		return errors.New("a host is given, so its addresses, certificate and identity are set on it and not here")
 	case c.Cluster.ShardCount > maxShards:
 		return fmt.Errorf("a cluster has at most %d shards, not %d", maxShards, c.Cluster.ShardCount)
+	case c.Cluster.MaxMessageSize > messages.LargestMessageSize:
+		return fmt.Errorf("the limit on a message's size is at most %d bytes, not %d", messages.LargestMessageSize, c.Cluster.MaxMessageSize)
 	}
 	for _, topic := range c.Cluster.PubsubTopics {
 		if topic == "" || topic == messages.MailTopic {
@@ -110,7 +115,8 @@ func (c Config) checkSigns() error {
 		"Network.MaxConnections": int64(n.MaxConnections), "Network.PushTimeout": int64(n.PushTimeout),
 		"Network.MaxConnectionsPerAddress": int64(n.MaxConnectionsPerAddress),
 		"CatchUpInterval":                  int64(c.CatchUpInterval), "CatchUpWindow": int64(c.CatchUpWindow),
-		"Retention.Age": int64(r.Age), "Retention.Messages": r.Messages, "Retention.Bytes": r.Bytes,
+		"Cluster.MaxMessageSize": int64(c.Cluster.MaxMessageSize),
+		"Retention.Age":          int64(r.Age), "Retention.Messages": r.Messages, "Retention.Bytes": r.Bytes,
 	} {
 		if value < 0 {
 			return fmt.Errorf("%s is negative", name)

@@ -165,7 +165,8 @@ func TestBadInputNamesItsCause(t *testing.T) {
 	t.Parallel()
 	address := harness.Embed(t, supervisor.Config{}).Addrs()[0]
 	node := "--node=" + address
-	large := fileWith(t, strings.Repeat("x", messages.MaxMessageSize+1))
+	large := fileWith(t, strings.Repeat("x", messages.LargestMessageSize+1))
+	junk := fileWith(t, "x")
 	for cause, args := range map[string][]string{
 		"give --pubsub-topic":         {"subscribe", node, "chat"},
 		"content topic is empty":      {"subscribe", node, ""},
@@ -177,6 +178,8 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		"payload is too large":        {"publish", node, chat, "--file", large},
 		"line 1: the payload is too":  {"publish", node, chat, "--file", large, "--lines"},
 		"message is too large":        {"publish", node, chat, "--file", fileWith(t, strings.Repeat("x", messages.MaxMessageSize))},
+		"the limit is 1024":           {"publish", node, chat, strings.Repeat("x", 1024), "--max-message-size", "1KiB"},
+		"cannot be 3145728":           {"publish", node, chat, "hi", "--max-message-size", "3MiB"},
 		"no such file":                {"publish", node, chat, "--file", "missing"},
 		"is a directory":              {"publish", node, chat, "--file", "."},
 		"keep one":                    {"publish", node, chat, "hi", "--file", large},
@@ -184,8 +187,8 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		"must end in /p2p/":           {"publish", "--node", strings.Split(address, "/p2p")[0], chat, "hi"},
 		"name a proxy":                {"publish", node, chat, "hi", "--proxy", ""},
 		"socks5://":                   {"publish", node, chat, "hi", "--proxy", "127.0.0.1:1"},
-		"holds no PEM certificate":    {"history", node, "--ca-file", large},
-		"64 hex digits":               {"history", node, "--key-file", large},
+		"holds no PEM certificate":    {"history", node, "--ca-file", junk},
+		"64 hex digits":               {"history", node, "--key-file", junk},
 		"is not a time":               {"history", node, "--since", "soon"},
 		"is before --since":           {"history", node, "--since", "1h", "--until", "2h"},
 		`--hash "12"`:                 {"history", node, "--hash", "12"},

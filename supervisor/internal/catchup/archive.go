@@ -10,6 +10,8 @@ import (
 	"math"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 	"github.com/wakurouter/wakurouter/transport"
@@ -20,6 +22,8 @@ const (
 	// A write that the node is too busy for is tried so often, and so far apart.
 	writeTries = 20
 	writePause = 250 * time.Millisecond
+	// maxWriteBytes keeps a page of large messages from crowding live publishers out.
+	maxWriteBytes = 4 << 20
 )
 
 // Archive is the history that is filled.
@@ -30,6 +34,8 @@ type Archive struct {
 	Retention store.Retention
 	// Topics are the pubsub topics to copy.
 	Topics []string
+	// Oversized is told of the messages that Service refuses for their size.
+	Oversized *Oversized
 }
 
 // timesOf returns the time of each of the hashes that is stored.
@@ -95,6 +101,18 @@ func (a Archive) oldest(ctx context.Context) (oldest int64, err error) {
 // add stores the entries, and returns how many the node kept. It refuses some for
 // good, such as those that are invalid or past its retention.
 func (a Archive) add(ctx context.Context, entries []*messages.Entry) (kept int, err error) {
+	for len(entries) > 0 && err == nil {
+		var count, stored int
+		for size := 0; count < len(entries) && size < maxWriteBytes; count++ {
+			size += proto.Size(entries[count].Message)
+		}
+		stored, err = a.write(ctx, entries[:count])
+		kept, entries = kept+stored, entries[count:]
+	}
+	return kept, err
+}
+
+func (a Archive) write(ctx context.Context, entries []*messages.Entry) (kept int, err error) {
 	for try := 1; ; try++ {
 		stored, again, err := a.publish(ctx, entries)
 		if kept, entries = kept+stored, again; len(again) == 0 {
@@ -126,9 +144,12 @@ func (a Archive) publish(ctx context.Context, entries []*messages.Entry) (stored
 	for range entries {
 		select {
 		case o := <-outcomes:
-			if o.err == nil && o.published.GetNotStored() == "" {
+			switch code := messages.AsFailure(o.err).GetCode(); {
+			case o.err == nil && o.published.GetNotStored() == "":
 				stored++
-			} else if messages.AsFailure(o.err).GetCode() >= messages.Code_CODE_TOO_MANY_REQUESTS {
+			case code == messages.Code_CODE_TOO_LARGE:
+				a.Oversized.note(o.entry, o.err)
+			case code >= messages.Code_CODE_TOO_MANY_REQUESTS:
 				again, err = append(again, o.entry), o.err
 			}
 		case <-ctx.Done():

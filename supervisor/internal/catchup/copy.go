@@ -26,6 +26,8 @@ type Progress struct {
 	// Copied, Present and Skipped count the messages that were stored, that were
 	// there already, and that could not be had or were refused.
 	Copied, Present, Skipped int64
+	// TooLarge counts those of Skipped that were refused for their size.
+	TooLarge int64
 	// First is the time of the oldest message met, and Reached that up to which all
 	// have been. Both are zero until they are known.
 	First, Reached int64
@@ -183,6 +185,11 @@ func (c *Copy) take(ctx context.Context, l *lane, page *messages.Page) error {
 		return err
 	}
 	c.progress.Skipped += int64(len(listed) - kept)
+	for hash := range listed {
+		if at, oversized := c.To.Oversized.known.Get(hash); oversized {
+			c.progress.TooLarge, times[hash] = c.progress.TooLarge+1, cmp.Or(at, c.End)
+		}
+	}
 	if c.Marks != nil && page.GetNext() != nil {
 		if err := c.mark(ctx, l.topic, page.Next, times); err != nil {
 			return err
@@ -231,8 +238,8 @@ func (c *Copy) covers(entry *messages.Entry) bool {
 // fetch replaces the entries that are only a hash, where the source still has them.
 func (c *Copy) fetch(ctx context.Context, topic string, listed map[messages.Hash]*messages.Entry) error {
 	var hashes [][]byte
-	for _, entry := range listed {
-		if entry.Message == nil {
+	for hash, entry := range listed {
+		if entry.Message == nil && !c.To.Oversized.known.Contains(hash) {
 			hashes = append(hashes, entry.Hash)
 		}
 	}

@@ -29,7 +29,7 @@ type Command struct {
 	Until          when.Time      `placeholder:"TIME" help:"Copy up to this time. Default: now."`
 	PubsubTopic    []string       `placeholder:"TOPIC" help:"Copy only this pubsub topic. Repeatable. Default: the shards that the node says it serves, and /waku/2/default-waku/proto."`
 	Dialect        client.Store   `placeholder:"NAME" help:"One of v3, beta4, beta3, beta2 and beta2-old. Default: the newest that the node speaks."`
-	RequestTimeout units.Duration `default:"30s" placeholder:"DURATION" help:"How long the node has to connect and to answer each request."`
+	RequestTimeout units.Duration `default:"30s" placeholder:"DURATION" help:"How long the node has to connect, and how long an answer may stall."`
 	JSON           bool           `help:"Print the outcome as JSON."`
 
 	Destination `group:"Where to, as for serve"`
@@ -71,7 +71,7 @@ func (c *Command) Run(ctx context.Context) error {
 	if err = errors.Join(err, closeNode()); err != nil {
 		return err
 	}
-	return c.print(progress, to.name, time.Since(began))
+	return c.print(progress, to, time.Since(began))
 }
 
 // topics also finds out that the node is there, before any store is created.
@@ -106,20 +106,25 @@ func explain(ctx context.Context, err error, progress supervisor.BackfillProgres
 	return err
 }
 
-func (c *Command) print(p supervisor.BackfillProgress, into string, took time.Duration) error {
+func (c *Command) print(p supervisor.BackfillProgress, to destination, took time.Duration) error {
 	if c.JSON {
 		return json.NewEncoder(os.Stdout).Encode(struct {
-			Copied  int64   `json:"copied"`
-			Present int64   `json:"present"`
-			Skipped int64   `json:"skipped"`
-			Into    string  `json:"into"`
-			Seconds float64 `json:"seconds"`
-		}{p.Copied, p.Present, p.Skipped, into, took.Seconds()})
+			Copied   int64   `json:"copied"`
+			Present  int64   `json:"present"`
+			Skipped  int64   `json:"skipped"`
+			TooLarge int64   `json:"too_large"`
+			Into     string  `json:"into"`
+			Seconds  float64 `json:"seconds"`
+		}{p.Copied, p.Present, p.Skipped, p.TooLarge, to.name, took.Seconds()})
 	}
 	line := fmt.Sprintf("copied %s messages into %s in %v; %s were there already",
-		humanize.Comma(p.Copied), into, took.Round(100*time.Millisecond), humanize.Comma(p.Present))
-	if p.Skipped > 0 {
-		line += fmt.Sprintf("; skipped %s that were invalid, ephemeral or not delivered", humanize.Comma(p.Skipped))
+		humanize.Comma(p.Copied), to.name, took.Round(100*time.Millisecond), humanize.Comma(p.Present))
+	if others := p.Skipped - p.TooLarge; others > 0 {
+		line += fmt.Sprintf("; skipped %s that were invalid, ephemeral or not delivered", humanize.Comma(others))
+	}
+	if p.TooLarge > 0 {
+		line += fmt.Sprintf("; skipped %s over %v: raise --max-message-size and run again to copy them",
+			humanize.Comma(p.TooLarge), units.Size(to.maxMessageSize))
 	}
 	_, err := fmt.Println(line)
 	return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 
 	"github.com/alecthomas/kong"
@@ -15,25 +16,28 @@ import (
 	"github.com/wakurouter/wakurouter/supervisor"
 )
 
-// Destination is the flags of serve that say where history is kept.
+// Destination is the flags of serve that say where history is kept, and what it takes.
 type Destination struct {
-	Config      string `placeholder:"FILE" help:"The node's TOML file of settings."`
-	DataDir     string `placeholder:"DIR" help:"The node's data directory, which also keeps the progress. Default: ./wakurouter-data"`
-	Store       string `placeholder:"embedded|URL" help:"The data directory, or a postgres:// URL. Default: embedded"`
-	StoreShards string `placeholder:"N" help:"Shards of a new embedded archive."`
+	Config         string `placeholder:"FILE" help:"The node's TOML file of settings."`
+	DataDir        string `placeholder:"DIR" help:"The node's data directory, which also keeps the progress. Default: ./wakurouter-data"`
+	Store          string `placeholder:"embedded|URL" help:"The data directory, or a postgres:// URL. Default: embedded"`
+	StoreShards    string `placeholder:"N" help:"Shards of a new embedded archive."`
+	MaxMessageSize string `placeholder:"SIZE" help:"Skip larger messages. Default: 150KiB"`
 }
 
 type destination struct {
 	// name is for people, and holds no password.
-	name, dataDir, url string
-	shards             int
+	name, dataDir, url     string
+	shards, maxMessageSize int
 }
 
 // resolve reads the flags, the variables and the file with serve's own parser, so
 // that the history lands where serve will look for it.
 func (d Destination) resolve() (destination, error) {
 	args := []string{"serve"}
-	for flag, value := range map[string]string{"config": d.Config, "data-dir": d.DataDir, "store": d.Store, "store-shards": d.StoreShards} {
+	for flag, value := range map[string]string{
+		"config": d.Config, "data-dir": d.DataDir, "store": d.Store, "store-shards": d.StoreShards, "max-message-size": d.MaxMessageSize,
+	} {
 		if value != "" {
 			args = append(args, "--"+flag+"="+value)
 		}
@@ -49,7 +53,7 @@ func (d Destination) resolve() (destination, error) {
 		return destination{}, err
 	}
 	settings := commands.Serve.Settings
-	to := destination{dataDir: string(settings.Node.DataDir), shards: int(settings.Store.StoreShards)}
+	to := destination{dataDir: string(settings.Node.DataDir), shards: int(settings.Store.StoreShards), maxMessageSize: settings.Cluster().MessageLimit()}
 	switch choice := string(settings.Store.Store); {
 	case postgres.IsURL(choice):
 		to.name, to.url = postgres.Redact(choice), choice
@@ -63,7 +67,8 @@ func (d Destination) resolve() (destination, error) {
 
 // open starts a node with no network and no retention, so a backfill deletes nothing.
 func (d destination) open(ctx context.Context, topics []string) (node *supervisor.Node, closeNode func() error, err error) {
-	config := supervisor.Config{Cluster: messages.Cluster{PubsubTopics: topics}}
+	config := supervisor.Config{Cluster: messages.Cluster{PubsubTopics: topics, MaxMessageSize: d.maxMessageSize}}
+	config.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 	closeStore := func() error { return nil }
 	if d.url == "" {
 		config.DataDir, config.Embedded = d.dataDir, pebble.Options{Shards: d.shards}

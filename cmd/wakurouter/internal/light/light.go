@@ -27,7 +27,7 @@ type Connection struct {
 	KeyFile        textfile.Path  `placeholder:"FILE" help:"Be known by the secp256k1 key in this file, as 64 hex digits. Default: a new identity for each run."`
 	CAFile         textfile.Path  `name:"ca-file" placeholder:"FILE" help:"For secure WebSocket, trust the authorities in this PEM file and no others."`
 	ShardCount     uint16         `placeholder:"N" help:"The number of shards in the cluster. Default: inferred from the node."`
-	RequestTimeout units.Duration `default:"15s" placeholder:"DURATION" help:"How long a node has to connect and to answer each request."`
+	RequestTimeout units.Duration `default:"15s" placeholder:"DURATION" help:"How long a node has to connect, and how long a request may stall."`
 }
 
 // proxyURL refuses to be empty, which an unset shell variable would make it, and

@@ -17,7 +17,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-var errTooLarge = fmt.Errorf("the payload is too large: a whole message may have %d bytes", messages.MaxMessageSize)
+var errTooLarge = fmt.Errorf("the payload is too large: no node takes a message of over %d bytes", messages.LargestMessageSize)
 
 func (p *Publish) openInput(ctx context.Context) (io.ReadCloser, error) {
 	switch {
@@ -51,11 +51,11 @@ func interruptible(ctx context.Context, file *os.File) io.ReadCloser {
 
 // sendWhole sends the input byte for byte.
 func sendWhole(input io.Reader, send func([]byte) error) error {
-	payload, err := io.ReadAll(io.LimitReader(input, messages.MaxMessageSize+1))
+	payload, err := io.ReadAll(io.LimitReader(input, messages.LargestMessageSize+1))
 	switch {
 	case err != nil:
 		return err
-	case len(payload) > messages.MaxMessageSize:
+	case len(payload) > messages.LargestMessageSize:
 		return errTooLarge
 	}
 	return send(payload)
@@ -90,7 +90,7 @@ func readLine(input *bufio.Reader) ([]byte, error) {
 		part, err := input.ReadSlice('\n')
 		line = append(line, part...)
 		switch {
-		case len(line) > messages.MaxMessageSize:
+		case len(line) > messages.LargestMessageSize:
 			return nil, errTooLarge
 		case err == nil || errors.Is(err, io.EOF) && len(line) > 0:
 			return bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r")), nil

@@ -3,6 +3,7 @@ package light
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"os"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
@@ -17,14 +18,15 @@ type Publish struct {
 	ContentTopic string  `arg:"" name:"content-topic" help:"Such as /myapp/1/chat/proto."`
 	Payload      *string `arg:"" optional:"" help:"The text to send. Default, or -: stdin."`
 
-	File        textfile.Path  `short:"f" placeholder:"FILE" help:"Send this file's bytes."`
-	Lines       bool           `short:"l" help:"Send each line of the file or stdin as a message of its own."`
-	PubsubTopic string         `placeholder:"TOPIC" help:"Default: the shard of the content topic."`
-	Ephemeral   bool           `help:"Ask nodes not to store the message."`
-	Meta        string         `placeholder:"HEX" help:"The message's meta field, up to 64 bytes."`
-	Timestamp   when.Time      `placeholder:"TIME" help:"Default: now. Sending again with the same timestamp makes no second message."`
-	Timeout     units.Duration `placeholder:"DURATION" help:"Fail if it all takes longer than this."`
-	JSON        bool           `help:"Print a line of JSON for each message, in place of its hash."`
+	File           textfile.Path  `short:"f" placeholder:"FILE" help:"Send this file's bytes."`
+	Lines          bool           `short:"l" help:"Send each line of the file or stdin as a message of its own."`
+	PubsubTopic    string         `placeholder:"TOPIC" help:"Default: the shard of the content topic."`
+	Ephemeral      bool           `help:"Ask nodes not to store the message."`
+	Meta           string         `placeholder:"HEX" help:"The message's meta field, up to 64 bytes."`
+	Timestamp      when.Time      `placeholder:"TIME" help:"Default: now. Sending again with the same timestamp makes no second message."`
+	MaxMessageSize units.Size     `env:"WAKUROUTER_MAX_MESSAGE_SIZE" placeholder:"SIZE" help:"Refuse a larger encoded message without sending it. Default: the node decides, up to 2MiB."`
+	Timeout        units.Duration `placeholder:"DURATION" help:"Fail if it all takes longer than this."`
+	JSON           bool           `help:"Print a line of JSON for each message, in place of its hash."`
 
 	Connection `embed:"" group:"Connection:"`
 }
@@ -46,7 +48,7 @@ func (p *Publish) run(ctx context.Context) error {
 		return err
 	}
 	defer input.Close()
-	c, err := p.newClient(client.Config{})
+	c, err := p.newClient(client.Config{MaxMessageSize: int(p.MaxMessageSize), Logger: newLogger(slog.LevelWarn)})
 	if err != nil {
 		return err
 	}

@@ -7,11 +7,13 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 const (
@@ -29,7 +31,7 @@ type child struct {
 	tempDir        string
 }
 
-func startChild(ctx context.Context, transport string, extra []string) (*child, error) {
+func startChild(ctx context.Context, plan plan, extra []string) (*child, error) {
 	program, err := os.Executable()
 	if err != nil {
 		return nil, err
@@ -38,7 +40,7 @@ func startChild(ctx context.Context, transport string, extra []string) (*child, 
 	if c.tempDir, err = os.MkdirTemp("", "wakurouter-loadtest-"); err != nil {
 		return nil, err
 	}
-	args := serveArgs(transport, c.tempDir, extra)
+	args := serveArgs(plan, c.tempDir, extra)
 	c.dataDir, _ = flagValue(args, "--data-dir")
 	c.process = exec.Command(program, args...)
 	// Settings meant for a real node must not give this one its store or its peers.
@@ -51,7 +53,7 @@ func startChild(ctx context.Context, transport string, extra []string) (*child, 
 		_ = c.process.Wait() // stop reports it
 		close(c.exited)
 	}()
-	if err := c.awaitAddresses(ctx, transport); err != nil {
+	if err := c.awaitAddresses(ctx, plan.Transport); err != nil {
 		return nil, errors.Join(err, c.stop())
 	}
 	if _, err := processUsage(c.process.Process.Pid); err == nil {
@@ -61,13 +63,17 @@ func startChild(ctx context.Context, transport string, extra []string) (*child, 
 }
 
 // serveArgs lets an extra flag replace the default of the same name.
-func serveArgs(transport, dataDir string, extra []string) []string {
+func serveArgs(plan plan, dataDir string, extra []string) []string {
 	listen := "/ip4/127.0.0.1/tcp/0"
-	if transport == "ws" {
+	if plan.Transport == "ws" {
 		listen += "/ws"
 	}
 	args := []string{"serve"}
-	for _, flag := range [][]string{{"--listen", listen}, {"--data-dir", dataDir}, {"--http", "off"}, {"--rate-limit", "off"}} {
+	defaults := [][]string{{"--listen", listen}, {"--data-dir", dataDir}, {"--http", "off"}, {"--rate-limit", "off"}}
+	if size := plan.Payload + besidePayload; size > messages.MaxMessageSize {
+		defaults = append(defaults, []string{"--max-message-size", strconv.Itoa(size)})
+	}
+	for _, flag := range defaults {
 		if _, given := flagValue(extra, flag[0]); !given {
 			args = append(args, flag...)
 		}

@@ -53,16 +53,19 @@ func (h *history) preload(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
+// extend gives each message a millisecond of its own, so that a range of time picks
+// messages exactly. It waits for the clock, since nodes refuse what is ahead of theirs.
 func (h *history) extend() {
 	h.mu.Lock()
-	number, stamp := h.topic.issue(), time.Now().UnixNano()
+	number, stamp := h.topic.issue(), time.Now().Truncate(time.Millisecond).UnixNano()
 	if len(h.stamps) > 0 {
-		stamp = max(stamp, h.stamps[len(h.stamps)-1]+2*margin)
+		stamp = max(stamp, h.stamps[len(h.stamps)-1]+int64(time.Millisecond))
 	}
 	if h.stamps = append(h.stamps, stamp); len(h.stamps) > max(h.run.plan.Preload, messages.MaxPageSize) {
 		h.first, h.stamps = h.first+1, h.stamps[1:]
 	}
 	h.mu.Unlock()
+	time.Sleep(time.Until(time.Unix(0, stamp)))
 	message := h.topic.message(number, untimed, h.run.plan.Payload)
 	message.Timestamp = stamp
 	h.run.publish(h.topic, number, untimed, message)

@@ -112,7 +112,7 @@ func (c *Command) measure(ctx context.Context, plan plan, progress *progress) (*
 		node := target{address: strings.TrimSpace(c.Node), pid: c.PID, metrics: metricsURL(c.Metrics), dataDir: string(c.DataDir)}
 		return execute(ctx, plan, node, progress)
 	}
-	child, err := startChild(ctx, plan.Transport, c.ServeArgs)
+	child, err := startChild(ctx, plan, c.ServeArgs)
 	if err != nil {
 		return nil, err
 	}

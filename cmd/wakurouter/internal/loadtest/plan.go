@@ -15,9 +15,11 @@ import (
 )
 
 const (
-	maxCount   = 1_000_000 // of anything, and of anything a second
-	minRate    = 0.001
-	maxPayload = messages.MaxMessageSize - 128 // the rest is the topic and the timestamp
+	maxCount = 1_000_000 // of anything, and of anything a second
+	minRate  = 0.001
+	// besidePayload is room in a message for its topic and timestamp.
+	besidePayload = 128
+	maxPayload    = messages.LargestMessageSize - besidePayload
 )
 
 // plan is a checked Command, with the scenario's values filled in.

@@ -23,8 +23,8 @@ func TestFlagsThatMakeNoSense(t *testing.T) {
 		"--burst 0":                            "--burst must be from 1 to 1,024",
 		"--topics 0":                           "--topics must be",
 		"--publishers 0":                       "--publishers must be",
-		"--payload 19":                         "from 20 to 153,472",
-		"--payload 150KiB":                     "from 20 to 153,472",
+		"--payload 19":                         "from 20 to 2,097,024",
+		"--payload 2MiB":                       "from 20 to 2,097,024",
 		"--peers 10 --churning 6 --stalled 5":  "more than the 10 of --peers",
 		"--scenario history --readers 0":       "--readers must be",
 		"--scenario history --page-size 101":   "--page-size must be from 1 to 100",
@@ -45,7 +45,7 @@ func TestFlagsThatMakeNoSense(t *testing.T) {
 func TestTheLargestPayloadMakesAValidMessage(t *testing.T) {
 	message := newTopic("12345678", "history").message(0, 0, maxPayload)
 	message.Timestamp, message.Ephemeral = time.Now().UnixNano(), true
-	must(t, message.Validate(messages.DefaultPubsubTopic))
+	must(t, messages.Cluster{MaxMessageSize: messages.LargestMessageSize}.Validate(messages.DefaultPubsubTopic, message))
 }
 
 func TestPeersAreSpreadAsAsked(t *testing.T) {
@@ -72,7 +72,7 @@ func TestPeersAreSpreadAsAsked(t *testing.T) {
 }
 
 func TestExtraFlagsReplaceTheChildsDefaults(t *testing.T) {
-	got := strings.Join(serveArgs("ws", "dir", []string{"--rate-limit=on", "--http", "127.0.0.1:0"}), " ")
+	got := strings.Join(serveArgs(plan{Transport: "ws"}, "dir", []string{"--rate-limit=on", "--http", "127.0.0.1:0"}), " ")
 	if want := "serve --listen /ip4/127.0.0.1/tcp/0/ws --data-dir dir --rate-limit=on --http 127.0.0.1:0"; got != want {
 		t.Errorf("got %q", got)
 	}

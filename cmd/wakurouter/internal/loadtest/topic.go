@@ -70,7 +70,8 @@ func (t *topic) message(number uint64, due time.Duration, size int) *messages.Wa
 	binary.BigEndian.PutUint64(payload[12:], uint64(due))
 	_, _ = rand.Read(payload[headerSize:]) // it never fails
 	binary.BigEndian.PutUint32(payload, t.checksum(payload))
-	return &messages.WakuMessage{ContentTopic: t.name, Payload: payload}
+	// The number keeps payloads apart, so none need wait for a millisecond of its own.
+	return &messages.WakuMessage{ContentTopic: t.name, Payload: payload, Timestamp: time.Now().Truncate(time.Millisecond).UnixNano()}
 }
 
 // read undoes message. It refuses what is damaged or belongs elsewhere.

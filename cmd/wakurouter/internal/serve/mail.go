@@ -64,7 +64,7 @@ func (s *Settings) mailConfig() (mail.Config, error) {
 	switch {
 	case m.Bridge && m.Listen == "":
 		return config, errors.New("mail-bridge needs mail-listen")
-	case m.Bridge && !slices.Contains(s.Node.cluster().Topics(), config.BridgePubsubTopic):
+	case m.Bridge && !slices.Contains(s.Cluster().Topics(), config.BridgePubsubTopic):
 		return config, fmt.Errorf("mail-bridge-topic %q is not among the pubsub topics that the node serves", m.BridgeTopic)
 	case m.Listen == "":
 		return config, nil

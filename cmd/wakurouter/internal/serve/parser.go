@@ -31,6 +31,7 @@ func libraryDefaults() kong.Vars {
 		"store_connections":           count(postgres.DefaultMaxConns),
 		"catch_up_interval":           units.Duration(supervisor.DefaultCatchUpInterval).String(),
 		"catch_up_window":             units.Duration(supervisor.DefaultCatchUpWindow).String(),
+		"max_message_size":            units.Size(messages.MaxMessageSize).String(),
 		"filter_ttl":                  units.Duration(limits.FilterTTL).String(),
 		"push_timeout":                units.Duration(transport.DefaultPushTimeout).String(),
 		"max_connections":             count(transport.DefaultMaxConnections),

@@ -75,6 +75,18 @@ func (s *Settings) conflict() error {
 	return nil
 }
 
+// cautions describes the settings that work, but perhaps not as the operator thinks.
+func (s *Settings) cautions() []string {
+	cautions := slices.Clone(s.warnings)
+	if s.Store.Store == off && s.Mail.Listen != "" {
+		cautions = append(cautions, "store is off, so the mailserver confirms and forwards envelopes but archives none, and refuses requests for history")
+	}
+	if l := s.Limits; min(l.MaxPeerQueueSize.value, l.MaxQueueSize.value) < 2*l.MaxMessageSize.value {
+		cautions = append(cautions, "max-peer-queue-size or max-queue-size is under twice max-message-size, so large messages can cut a healthy subscriber off")
+	}
+	return cautions
+}
+
 func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 	l, history := s.Limits, s.Store
 	identity, keyErr := parseNodeKey(s.Node.NodeKey)
@@ -85,7 +97,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 	}
 	return supervisor.Config{
 		DataDir: string(s.Node.DataDir),
-		Cluster: s.Node.cluster(),
+		Cluster: s.Cluster(),
 		Network: transport.Config{
 			Listen:                   texts(s.Network.Listen),
 			Announce:                 texts(s.Network.Announce),
@@ -95,6 +107,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			MaxConnections:           int(l.MaxConnections.value),
 			MaxConnectionsPerAddress: int(l.MaxConnectionsPerAddress.value),
 			PushTimeout:              l.PushTimeout.value.Std(),
+			PushProfiles:             pushProfiles(l.PushProfile),
 			NoRateLimit:              l.RateLimit.off(),
 			Rates: transport.Rates{
 				Filter: l.RateLimit.of("filter"), Lightpush: l.RateLimit.of("lightpush"), Store: l.RateLimit.of("store"),
@@ -129,8 +142,13 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 	}, cmp.Or(keyErr, certificateErr)
 }
 
-func (n nodeSettings) cluster() messages.Cluster {
-	cluster := messages.Cluster{ID: uint16(n.ClusterID), ShardCount: uint16(n.ClusterShards), PubsubTopics: texts(n.PubsubTopic)}
+// Cluster returns the part of the network that the node serves.
+func (s *Settings) Cluster() messages.Cluster {
+	n := s.Node
+	cluster := messages.Cluster{
+		ID: uint16(n.ClusterID), ShardCount: uint16(n.ClusterShards), PubsubTopics: texts(n.PubsubTopic),
+		MaxMessageSize: int(s.Limits.MaxMessageSize.value),
+	}
 	for _, shard := range n.Shard {
 		cluster.PubsubTopics = append(cluster.PubsubTopics, cluster.ShardTopic(uint16(shard)))
 	}

@@ -20,7 +20,7 @@ type ConfigCommand struct {
 // Run checks and prints the settings in force as a configuration file.
 func (c *ConfigCommand) Run() error {
 	log := c.Node.startLogging(os.Stderr)
-	for _, warning := range c.warnings {
+	for _, warning := range c.cautions() {
 		log.Warn(warning)
 	}
 	if _, err := c.plan(log); err != nil {

@@ -167,7 +167,7 @@ func (p *process) declareReady(stdout io.Writer) error {
 
 func (p *process) logSettings() {
 	s := p.settings
-	for _, warning := range s.warnings {
+	for _, warning := range s.cautions() {
 		p.log.Warn(warning)
 	}
 	if s.Limits.RateLimit.off() {

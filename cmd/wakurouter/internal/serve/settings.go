@@ -61,8 +61,10 @@ type storeSettings struct {
 }
 
 type limitSettings struct {
+	MaxMessageSize           messageSize           `default:"${max_message_size}" placeholder:"SIZE" help:"Largest encoded message, from 1KiB to 2MiB. Give all the nodes of a network the same."`
 	FilterTTL                limit[units.Duration] `name:"filter-ttl" default:"${filter_ttl}" placeholder:"DURATION" help:"How long subscriptions and their pushes wait for an unreachable peer."`
 	PushTimeout              limit[units.Duration] `default:"${push_timeout}" placeholder:"DURATION" help:"How long a subscriber may take nothing before it is cut off."`
+	PushProfile              []profileRule         `placeholder:"AGENT=kept|streams|paced" help:"How to push to the clients whose agent string begins with AGENT: on one stream, on a stream each, or so at go-waku's pace. Repeatable."`
 	RateLimit                rateRules             `default:"on" placeholder:"RULE|off" help:"Requests allowed to each peer, like store:100/10s, for filter, lightpush, store, metadata, relay or http. Repeatable. With off, no request rate or per-address limit applies."`
 	MaxConnections           automatic             `default:"auto" placeholder:"N|auto" help:"Inbound connections. With auto, ${max_connections} or as many as the limit on open files allows."`
 	MaxConnectionsPerAddress limit[units.Count]    `default:"${max_connections_per_address}" placeholder:"N" help:"Connections from one IPv4 address or IPv6 /56, loopback aside."`

@@ -110,6 +110,8 @@ store-memory = "1GB"
 store-min-free = "off"
 filter-ttl = "48H"
 push-timeout = "3s"
+push-profile = ["go-waku=streams"]
+max-message-size = "512KiB"
 rate-limit = ["store:5/s", "30/1m", "relay:off", "http:9/2s"]
 max-connections = 1
 max-connections-per-address = 2
@@ -136,10 +138,11 @@ func TestSettingsReachTheLibraries(t *testing.T) {
 	want := plan{
 		node: supervisor.Config{
 			DataDir: "d",
-			Cluster: messages.Cluster{ID: 16, ShardCount: 64, PubsubTopics: []string{"/a,b", "/waku/2/rs/16/32"}},
+			Cluster: messages.Cluster{ID: 16, ShardCount: 64, PubsubTopics: []string{"/a,b", "/waku/2/rs/16/32"}, MaxMessageSize: 512 << 10},
 			Network: transport.Config{
 				Listen: []string{"/ip4/127.0.0.1/tcp/1", "/ip6/::1/tcp/2/ws"}, Announce: []string{"/dns4/node.example/tcp/443/wss"},
 				Peers: []string{somePeer}, MaxConnections: 1, MaxConnectionsPerAddress: 2, PushTimeout: 3 * time.Second,
+				PushProfiles: map[string]transport.PushProfile{"go-waku": transport.PushStreams},
 				Rates: transport.Rates{
 					Filter: general, Lightpush: general, Store: transport.Rate{Count: 5, Per: time.Second},
 					Metadata: transport.DefaultRates().Metadata, Relay: noRate,

@@ -97,6 +97,18 @@ func (a automatic) String() string {
 	return a.limit.String()
 }
 
+// messageSize has a floor too, which catches a number whose unit was left out.
+type messageSize struct{ limit[units.Size] }
+
+func (m *messageSize) UnmarshalText(text []byte) error {
+	const least, most units.Size = 1 << 10, messages.LargestMessageSize
+	err := m.limit.UnmarshalText(text)
+	if err == nil && (m.value < least || m.value > most) {
+		err = fmt.Errorf("must be from %v to %v, not %v", least, most, m.value)
+	}
+	return err
+}
+
 // topic is a pubsub topic.
 type topic string
 

@@ -15,9 +15,9 @@ import (
 // Time is a flag that Parse reads. The zero value means that it was not given.
 type Time struct{ at time.Time }
 
-// UnmarshalText calls Parse with the present time.
+// UnmarshalText calls Parse with the present millisecond, the finest time that js-waku can hold.
 func (t *Time) UnmarshalText(text []byte) (err error) {
-	t.at, err = Parse(string(text), time.Now())
+	t.at, err = Parse(string(text), time.Now().Truncate(time.Millisecond))
 	return err
 }
 
