@@ -6,11 +6,14 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	dto "github.com/prometheus/client_model/go"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
@@ -24,6 +27,8 @@ type pipeStream struct {
 
 func (s pipeStream) Read(b []byte) (int, error)          { return s.pipe.Read(b) }
 func (s pipeStream) Write(b []byte) (int, error)         { return s.pipe.Write(b) }
+func (s pipeStream) Close() error                        { return s.pipe.Close() }
+func (s pipeStream) CloseWrite() error                   { return nil }
 func (s pipeStream) SetReadDeadline(at time.Time) error  { return s.pipe.SetReadDeadline(at) }
 func (s pipeStream) SetWriteDeadline(at time.Time) error { return s.pipe.SetWriteDeadline(at) }
 
@@ -83,5 +88,44 @@ func TestTheBytesInTransferAreBoundedInTotal(t *testing.T) {
 	held[0].releaseTransfer()
 	if large := outcome(5000); large != 0 || s.inTransfer.Held() != 7*32<<20 {
 		t.Errorf("with room again: %v, and %d bytes are held", large, s.inTransfer.Held())
+	}
+}
+
+// trickle moves so many bytes every 20 s, through a pipe's Read or Write.
+func trickle(move func([]byte) (int, error), data []byte, step int) {
+	for piece := range slices.Chunk(data, step) {
+		if _, err := move(piece); err != nil {
+			return
+		}
+		time.Sleep(20 * time.Second)
+	}
+}
+
+func TestATransferLastsAsLongAsItKeepsAboveTheFloor(t *testing.T) {
+	body := make([]byte, 150<<10)
+	for _, c := range []struct {
+		requestStep, replyStep int
+		broken                 string
+	}{
+		{16 << 10, 16 << 10, ""}, {4 << 10, 16 << 10, "request_stalled"}, {16 << 10, 4 << 10, "reply_stalled"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			ours, theirs := net.Pipe()
+			x := exchangeWith(t, unstarted(Config{}, &bytes.Buffer{}), nil)
+			x.stream = pipeStream{pipe: ours}
+			var peer sync.WaitGroup
+			peer.Go(func() {
+				trickle(theirs.Write, wire.Frame(body), c.requestStep)
+				trickle(theirs.Read, wire.Frame(body), c.replyStep)
+			})
+			err := x.run(func(*exchange) ([]byte, error) { return body, nil })
+			_ = ours.Close()
+			peer.Wait()
+			var counted dto.Metric
+			_ = x.server.metrics.brokenExchanges.WithLabelValues("", c.broken).Write(&counted)
+			if broken := c.broken != ""; (err != nil) != broken || (counted.GetCounter().GetValue() == 1) != broken {
+				t.Errorf("%+v: counted %v, and the error is %v", c, counted.GetCounter().GetValue(), err)
+			}
+		})
 	}
 }

@@ -123,8 +123,10 @@ func (s *Server) Peers() []*messages.Peer { return s.connections.peers() }
 // Close lets peers take the replies and pushes in progress, and leaves the network.
 func (s *Server) Close() error {
 	s.closing.Store(true)
-	for _, id := range s.protocols {
-		s.host.RemoveStreamHandler(id)
+	if s.config.Host != nil { // our own goes on answering, or peers would conclude that it lacks the protocols
+		for _, id := range s.protocols {
+			s.host.RemoveStreamHandler(id)
+		}
 	}
 	s.awaitReplies()
 	if s.relay != nil {

@@ -2,6 +2,7 @@ package badlink
 
 import (
 	"cmp"
+	"io"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -14,6 +15,8 @@ const (
 	burstSize = 64 << 10
 	// maxInFlight bounds the packets between the ends.
 	maxInFlight = 1024
+	// kernelBuffer is the part of Shape.Buffer that is left to the socket, whose size the system caps.
+	kernelBuffer = 32 << 10
 	// catchUp is how much of its own lateness the throttle makes good, so that a busy
 	// machine does not slow the link further.
 	catchUp = 50 * time.Millisecond
@@ -23,7 +26,9 @@ const (
 type path struct {
 	client, node net.Conn
 	shape        func() Shape
-	dead         atomic.Bool
+	// ownBuffer is the rest of Shape.Buffer.
+	ownBuffer int
+	dead      atomic.Bool
 	// lastUsed is in Unix nanoseconds.
 	lastUsed atomic.Int64
 	ended    chan struct{}
@@ -40,8 +45,9 @@ func newPath(client, node net.Conn, first Shape, shape func() Shape) *path {
 	p.end = sync.OnceFunc(func() { close(p.ended) })
 	p.lastUsed.Store(time.Now().UnixNano())
 	if first.BitsPerSecond > 0 {
+		p.ownBuffer = first.Buffer - kernelBuffer
 		for _, end := range []net.Conn{client, node} {
-			_ = end.(*net.TCPConn).SetReadBuffer(cmp.Or(first.Buffer, 32<<10) / 2) // Linux doubles it
+			_ = end.(*net.TCPConn).SetReadBuffer(min(cmp.Or(first.Buffer, kernelBuffer), kernelBuffer) / 2) // Linux doubles it
 		}
 	}
 	return p
@@ -51,14 +57,44 @@ func (p *path) run() {
 	var tasks sync.WaitGroup
 	for from, to := range map[net.Conn]net.Conn{p.client: p.node, p.node: p.client} {
 		inFlight := make(chan packet, maxInFlight)
-		tasks.Go(func() { p.take(from, inFlight) })
+		var source io.Reader = from
+		if p.ownBuffer > 0 {
+			waiting := make(queue, p.ownBuffer/packetSize)
+			tasks.Go(func() { waiting.fill(from) })
+			source = waiting
+		}
+		tasks.Go(func() { p.take(source, inFlight) })
 		tasks.Go(func() { p.deliver(inFlight, to) })
 	}
 	tasks.Wait()
 }
 
+// queue holds packets in front of the slow part.
+type queue chan []byte
+
+func (q queue) fill(from io.Reader) {
+	defer close(q)
+	for {
+		data := make([]byte, packetSize)
+		n, err := from.Read(data)
+		if err != nil {
+			return
+		}
+		q <- data[:n]
+	}
+}
+
+// Read needs room for a packet.
+func (q queue) Read(buffer []byte) (int, error) {
+	data, more := <-q
+	if !more {
+		return 0, io.EOF
+	}
+	return copy(buffer, data), nil
+}
+
 // take reads no faster than the link is.
-func (p *path) take(from net.Conn, inFlight chan<- packet) {
+func (p *path) take(from io.Reader, inFlight chan<- packet) {
 	defer close(inFlight)
 	buffer := make([]byte, burstSize)
 	for free := time.Now(); ; p.waitUntil(free) {
