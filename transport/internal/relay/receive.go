@@ -55,7 +55,7 @@ func (r *Relay) adopt(stream network.Stream) *link {
 	if l == nil {
 		if r.ctx.Err() == nil { // nim-libp2p would answer a mere reset with another stream, for ever
 			r.metrics.befell(tooManyPeers)
-			r.start(func(context.Context) { _ = stream.Conn().CloseWithError(network.ConnResourceLimitExceeded) })
+			r.start(func(context.Context) { _ = stream.Conn().CloseWithError(network.ConnRateLimited) })
 		}
 		return nil
 	}
