@@ -102,7 +102,7 @@ func (c *streamCourier) post(parcel mux.Parcel) (stream network.MuxedStream, ech
 	}
 	data := slices.Concat(echo, parcel.Head, parcel.Body)
 	c.accepted, c.lastSize = true, len(data)
-	if err := mux.WriteSteadily(stream, data, timeout); err != nil {
+	if err := mux.WriteSteadily(stream, data, timeout+transit(min(len(data), yamuxWindow))); err != nil {
 		// As a stall, that push would wait for the client's return and stall it again.
 		if isTimeout(err) && readToEnd(stream, time.Now().Add(laterCloseWait)) == nil {
 			err = errTooLong

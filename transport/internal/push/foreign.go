@@ -52,7 +52,7 @@ func (k *foreignKept) Send(parcels []mux.Parcel) (int, error) {
 		}
 		data, count = append(append(data, parcel.Head...), parcel.Body...), count+1
 	}
-	if err := mux.WriteSteadily(k.MuxedStream, data, k.timeout); err != nil {
+	if err := mux.WriteSteadily(k.MuxedStream, data, k.timeout+transit(yamuxWindow)); err != nil {
 		k.broken = isTurnedDown(err)
 		return 0, stalledIfLate(err)
 	}

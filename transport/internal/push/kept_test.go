@@ -37,7 +37,8 @@ func TestKeptStreamThatNobodyReadsIsReplaced(t *testing.T) {
 		config.Renewal = 50 * time.Millisecond
 		f := newFixture(t, p, config)
 		f.handle(func(s network.Stream) { // As js-waku does, it closes no stream.
-			for f.streams.Load() > 1 && f.read(s) {
+			if f.streams.Load() > 1 {
+				f.read(s)
 			}
 			_, _ = io.Copy(io.Discard, s)
 		})

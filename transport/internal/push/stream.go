@@ -20,6 +20,8 @@ const (
 	// What a socket has taken moves on unseen. It is assumed to be at most
 	// maxUnseen bytes, and to move at slowestRate bytes a second.
 	maxUnseen, slowestRate = 4 << 20, 16 << 10
+	// yamuxWindow is what may have to arrive before a client makes room for more.
+	yamuxWindow = 256 << 10
 	// A client that has never closed a stream gets firstCloseWait to, and
 	// laterCloseWait once leaving them open is known to be its way.
 	firstCloseWait, laterCloseWait = time.Second, 20 * time.Millisecond
