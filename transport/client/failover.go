@@ -79,12 +79,12 @@ func (c *Client) watch(conn *Conn) error {
 func (c *Client) check(conn *Conn) error {
 	ctx, cancel := withTimeout(c.life, pingTimeout)
 	defer cancel()
-	before := conn.session.bulk.Load()
+	before := conn.session.traffic()
 	err := conn.Ping(ctx)
 	switch {
 	case err == nil || hasCode(err, messages.Code_CODE_TOO_MANY_REQUESTS):
 		return nil
-	case errors.Is(err, context.DeadlineExceeded) && conn.session.bulk.Load()-before >= limit.Step:
+	case errors.Is(err, context.DeadlineExceeded) && conn.session.traffic()-before >= limit.Step:
 		return nil // the link is slow, and the ping is behind what is moving on it
 	case hasCode(err, messages.Code_CODE_NOT_FOUND):
 		c.mu.Lock()

@@ -39,6 +39,37 @@ func (s meteredStream) Write(data []byte) (int, error) {
 	return limit.WriteSteps(limit.Tally(limit.Tally(s.MuxedStream, s.own), s.all), data, func() {})
 }
 
+// meteredSocket counts what has left the muxer, which may be far less than was written to it.
+type meteredSocket struct {
+	net.Conn
+	sent atomic.Uint64
+}
+
+func (s *meteredSocket) Write(data []byte) (int, error) {
+	return limit.Tally(s.Conn, &s.sent).Write(data)
+}
+
+func (s *session) sent() uint64 { return s.socket.(*meteredSocket).sent.Load() }
+
+// muxerQueue is what go-yamux takes before a write waits: 64 frames.
+const muxerQueue = 64 * limit.Step
+
+// progressOf returns the progress of a request that begins now, and whose stream counts
+// in own. A large one is also moving while the muxer's queue drains.
+func (s *session) progressOf(own *atomic.Uint64) func() uint64 {
+	before := s.sent()
+	return func() uint64 {
+		moved := own.Load()
+		if moved < limit.Step {
+			return moved
+		}
+		return moved + min(s.sent()-before, moved+muxerQueue)
+	}
+}
+
+// traffic grows while pushes, requests or answers move.
+func (s *session) traffic() uint64 { return s.bulk.Load() + s.sent() }
+
 // shallowDialer opens sockets that queue little, so that what was written has all but left.
 type shallowDialer struct{}
 

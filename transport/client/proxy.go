@@ -45,7 +45,7 @@ func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address st
 		if err != nil {
 			return nil, fmt.Errorf("proxy %s: %w", hostPort, cmp.Or(errors.Unwrap(err), err))
 		}
-		return conn, nil
+		return &meteredSocket{Conn: conn}, nil
 	}, nil
 }
 
@@ -54,5 +54,9 @@ func dialDirect(ctx context.Context, network, address string) (net.Conn, error) 
 	if host, _, _ := net.SplitHostPort(address); strings.HasSuffix(strings.ToLower(strings.TrimSuffix(host, ".")), ".onion") {
 		return nil, errors.New("an onion address needs a proxy")
 	}
-	return shallowDialer{}.DialContext(ctx, network, address)
+	conn, err := shallowDialer{}.DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return &meteredSocket{Conn: conn}, nil
 }

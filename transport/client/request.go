@@ -30,7 +30,7 @@ func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func
 		return err
 	}
 	var moved atomic.Uint64
-	ctx, cancel := limit.WhileMoving(ctx, c.config.timeout(), timeoutError(c.config.timeout()), moved.Load)
+	ctx, cancel := limit.WhileMoving(ctx, c.config.timeout(), timeoutError(c.config.timeout()), c.session.progressOf(&moved))
 	defer cancel()
 
 	stream, err := c.session.open(ctx, protocolID)

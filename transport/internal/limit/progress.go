@@ -3,6 +3,7 @@ package limit
 import (
 	"context"
 	"io"
+	"slices"
 	"sync/atomic"
 	"time"
 )
@@ -12,12 +13,15 @@ import (
 const Step = 16 << 10
 
 // WriteSteps writes data a Step at a time, and calls before ahead of each.
-func WriteSteps(w io.Writer, data []byte, before func()) (written int, err error) {
-	for n := 0; written < len(data) && err == nil; written += n {
+func WriteSteps(w io.Writer, data []byte, before func()) (written int, _ error) {
+	for step := range slices.Chunk(data, Step) {
 		before()
-		n, err = w.Write(data[written:min(written+Step, len(data))])
+		n, err := w.Write(step)
+		if written += n; err != nil {
+			return written, err
+		}
 	}
-	return written, err
+	return written, nil
 }
 
 // Tally returns a writer that adds what it writes to a count.
