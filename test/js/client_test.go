@@ -30,6 +30,10 @@ type command struct {
 	PageSize int      `json:"pageSize,omitempty"`
 	StartMs  int64    `json:"startMs,omitempty"`
 	EndMs    int64    `json:"endMs,omitempty"`
+	After    string   `json:"after,omitempty"`
+
+	// Since1970 is a StartMs of zero, which would be left out.
+	Since1970 bool `json:"since1970,omitempty"`
 }
 
 type reply struct {

@@ -14,6 +14,9 @@ export interface HistoryQuery {
   pageSize?: number;
   startMs?: number;
   endMs?: number;
+  // The label of a pushed message, from which the client builds its cursor.
+  after?: string;
+  since1970?: boolean;
 }
 
 export interface Client {
@@ -24,6 +27,7 @@ export interface Client {
   // Yields each page, oldest message first.
   history(query: HistoryQuery): AsyncIterable<Uint8Array[]>;
   connectionIds(): string[];
+  redial?(): Promise<void>;
 }
 
 type Command =
@@ -31,12 +35,13 @@ type Command =
   | { op: "publish"; topic: string; labels: string[]; timeMs: number; stepMs?: number; size?: number }
   | { op: "receive"; count: number }
   | ({ op: "history" } & HistoryQuery)
+  | { op: "redial" }
   | { op: "connections" };
 
 const receiveTimeoutMs = 60_000;
 
 // A payload is its label, padded with spaces.
-const labelOf = (payload: Uint8Array): string => Buffer.from(payload).toString().trimEnd();
+export const labelOf = (payload: Uint8Array): string => Buffer.from(payload).toString().trimEnd();
 
 export async function drive(client: Client): Promise<never> {
   const inbox: string[] = [];
@@ -77,6 +82,9 @@ export async function drive(client: Client): Promise<never> {
         }
         return labels;
       }
+      case "redial":
+        await client.redial!();
+        return [];
       case "connections":
         return client.connectionIds();
     }

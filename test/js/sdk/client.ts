@@ -1,8 +1,8 @@
 // Today's js-waku: filter v2, lightpush 3.0.0 and store v3.
 // Usage: node client.ts MULTIADDR CLUSTER
-import { createLightNode, Protocols } from "@waku/sdk";
+import { createLightNode, type IDecodedMessage, Protocols } from "@waku/sdk";
 
-import { drive } from "../driver.ts";
+import { drive, labelOf } from "../driver.ts";
 
 const [address, cluster] = process.argv.slice(2);
 
@@ -18,10 +18,15 @@ await node.waitForPeers([Protocols.Filter, Protocols.LightPush, Protocols.Store]
 
 const decoderOf = (contentTopic: string) => node.createDecoder({ contentTopic });
 const dateOf = (ms?: number) => (ms === undefined ? undefined : new Date(ms));
+const pushed = new Map<string, IDecodedMessage>();
 
 await drive({
   async subscribe(topic, deliver) {
-    if (!(await node.filter.subscribe(decoderOf(topic), (message) => deliver(message.payload)))) {
+    const take = (message: IDecodedMessage): void => {
+      pushed.set(labelOf(message.payload), message);
+      deliver(message.payload);
+    };
+    if (!(await node.filter.subscribe(decoderOf(topic), take))) {
       throw new Error("subscribe failed");
     }
   },
@@ -41,12 +46,16 @@ await drive({
     const pages = node.store.queryGenerator([decoderOf(query.topic)], {
       paginationForward: query.forward,
       paginationLimit: query.pageSize,
-      timeStart: dateOf(query.startMs),
+      timeStart: query.since1970 ? new Date(0) : dateOf(query.startMs),
       timeEnd: dateOf(query.endMs),
+      paginationCursor: query.after === undefined ? undefined : node.store.createCursor(pushed.get(query.after)!),
     });
     for await (const page of pages) {
       yield (await Promise.all(page)).map((message) => message?.payload ?? new Uint8Array());
     }
+  },
+  async redial() {
+    await node.dial(address);
   },
   connectionIds: () => node.libp2p.getConnections().map((connection) => connection.id),
 });
