@@ -94,7 +94,7 @@ linters:
               desc: records know no actor
         actors-rooms:
           list-mode: lax
-          files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**"]
+          files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**", "**/actors/internal/replay/**", "**/actors/internal/ledger/**"]
           allow:
             - github.com/wakurouter/wakurouter/actors/internal/observe
             - github.com/wakurouter/wakurouter/actors/internal/outbox
@@ -104,7 +104,7 @@ linters:
             - github.com/wakurouter/wakurouter/actors/internal/suspects
           deny:
             - pkg: github.com/wakurouter/wakurouter/actors
-              desc: routing, peers and the archive meet only in the wiring
+              desc: the packages of actors meet only in the wiring
         transport:
           list-mode: lax
           files: ["**/transport/**", "!$test"]

@@ -19,13 +19,18 @@ type Config struct {
 	Parent actor.SpawnerContext
 	Logger *slog.Logger
 	// Metrics may be nil.
-	Metrics prometheus.Registerer
-	Cluster messages.Cluster
-	Limits  Limits
-	Hooks   Hooks
+	Metrics  prometheus.Registerer
+	Cluster  messages.Cluster
+	Limits   Limits
+	Hooks    Hooks
+	Delivery Delivery
+	// SubscriptionsFile is where subscriptions are kept for the next run. Empty means nowhere.
+	SubscriptionsFile string
 	// Store is nil for a node that keeps no history.
 	Store     store.Backend
 	Retention store.Retention
+	// SharedStore means that other nodes write to it too.
+	SharedStore bool
 	// Encode returns the Body of a message's pushes in one dialect.
 	Encode func(messages.Dialect, *messages.Entry) []byte
 	// Relay queues a message for the gossip network without blocking, and returns
@@ -53,19 +58,30 @@ type Hooks struct {
 	Event func(event *messages.Event)
 }
 
+// Delivery says what a node promises its subscribers. With the zero value a subscription gets
+// every message while it lives, also across dead links and restarts.
+type Delivery struct {
+	// AtMostOnce never sends a push twice, and so loses what a dead link has swallowed. A restart
+	// then ends every subscription.
+	AtMostOnce bool
+	// NoSave keeps off the disk who is subscribed to what. A restart then ends every subscription.
+	NoSave bool
+}
+
 // Limits bound what peers can make a node hold. Zero means the value in DefaultLimits.
 type Limits struct {
-	// FilterTTL is how long subscriptions, and the pushes for them, wait for an
-	// unreachable peer.
+	// FilterTTL is how long subscriptions wait for an unreachable peer, and for one that is
+	// behind and does not gain. It does not run while the node is down.
 	FilterTTL time.Duration
-	// Subscribers bounds the peers with a subscription, reachable or not.
+	// Subscribers bounds the peers with a subscription, reachable or not. Here and for Criteria,
+	// the peer that has been away longest gives way.
 	Subscribers int
 	// PeerCriteria bounds one peer's pairs of pubsub and content topic.
 	PeerCriteria int
 	// Criteria bounds those of all peers together.
 	Criteria int
-	// PeerQueueBytes bounds the pushes that wait for one peer. One that returns has
-	// as much again, until it has taken those that waited.
+	// PeerQueueBytes bounds the pushes that wait in memory for one peer, and again those that it
+	// has not confirmed. More wait in history, if they are stored.
 	PeerQueueBytes int64
 	// QueueBytes bounds the memory of all waiting pushes, in which a message
 	// counts once however many peers wait for it.
@@ -80,7 +96,7 @@ type Limits struct {
 // DefaultLimits returns the limits that apply unless others are set.
 func DefaultLimits() Limits {
 	return Limits{
-		FilterTTL:      time.Minute,
+		FilterTTL:      10 * time.Minute,
 		Subscribers:    200_000,
 		PeerCriteria:   1000,
 		Criteria:       2_000_000,

@@ -53,7 +53,7 @@ func TestAPushIsEncodedOnceForAllItsPeers(t *testing.T) {
 
 func TestTheTTLRunsFromTheLossOfTheLink(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
-		f := start(t, Config{})
+		f := start(t, Config{Limits: Limits{FilterTTL: time.Minute}})
 		first := f.subscribe("phone", chat)
 		pass(time.Hour)
 		first.hangUp(nil)
@@ -237,8 +237,7 @@ func TestAPeerThatReturnsToAFullOutboxHasRoomToCatchUp(t *testing.T) {
 		f.subscribe("phone", chat).hangUp(nil)
 		f.subscribe("stalled", chat).hangUp(nil)
 		pass(time.Second)
-		f.publish(chat, large("1", "2", "too many")...)
-		f.awaitEvent(messages.Event_KIND_PUSHES_DROPPED, "phone", "peer_queue_full")
+		f.publish(chat, large("1", "2")...)
 
 		back, stalled := gatedLink{newTestLink("phone"), make(chan struct{})}, newTestLink("stalled").stall()
 		f.Resume(back)

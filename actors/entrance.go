@@ -9,6 +9,7 @@ import (
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/actors/internal/peers"
+	"github.com/wakurouter/wakurouter/actors/internal/routing"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 )
@@ -19,6 +20,7 @@ type entrance struct {
 	messenger       *supervise.Messenger
 	observer        *observe.Observer
 	links           *peers.Links
+	clock           *routing.Clock
 	maxPublishBytes int64
 	// running is done once the tree has stopped or failed.
 	running context.Context
@@ -65,10 +67,11 @@ func (e *entrance) publish(request *messages.Publish, done supervise.Answer) {
 			done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: %d bytes of messages are in progress", held-size))
 			return
 		}
-		done = e.messenger.InTime(done)
+		inTime, settle := e.messenger.InTime(done), e.clock.Begin()
 		e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
 			e.publishBytes.Add(-size)
-			done(reply, err)
+			settle()
+			inTime(reply, err)
 		})
 	})
 }

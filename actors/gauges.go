@@ -10,6 +10,7 @@ import (
 type gauges struct {
 	wiring                                                            *wiring
 	actors, mailboxes, queuedBytes, criteria, shardSize, shardEntries *prometheus.Desc
+	subscribers, unsaved                                              *prometheus.Desc
 }
 
 func newGauges(w *wiring) *gauges {
@@ -22,13 +23,15 @@ func newGauges(w *wiring) *gauges {
 		mailboxes:    gauge("mailbox_messages", "Messages in actors' mailboxes.", "kind"),
 		queuedBytes:  gauge("queued_bytes", "Memory held by waiting pushes."),
 		criteria:     gauge("criteria", "Pairs of pubsub and content topic subscribed to."),
+		subscribers:  gauge("subscribers", "Peers with a subscription: live, catching up from history, or without a link.", "state"),
+		unsaved:      gauge("subscriptions_unsaved", "1 while the file of subscriptions cannot be written."),
 		shardSize:    gauge("shard_bytes", "Disk used by a store shard.", "shard"),
 		shardEntries: gauge("shard_messages", "Messages in a store shard.", "shard"),
 	}
 }
 
 func (g *gauges) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{g.actors, g.mailboxes, g.queuedBytes, g.criteria, g.shardSize, g.shardEntries} {
+	for _, desc := range []*prometheus.Desc{g.actors, g.mailboxes, g.queuedBytes, g.criteria, g.shardSize, g.shardEntries, g.subscribers, g.unsaved} {
 		out <- desc
 	}
 }
@@ -43,6 +46,15 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	}
 	report(g.queuedBytes, g.wiring.budget.Used())
 	report(g.criteria, g.wiring.roster.Criteria())
+	away, behind := int64(g.wiring.roster.Away()), countBehind(g.wiring.budget.Backlogs())
+	report(g.subscribers, max(int64(g.wiring.roster.Len())-away-behind, 0), "live")
+	report(g.subscribers, behind, "behind")
+	report(g.subscribers, away, "away")
+	unsaved := int64(0)
+	if g.wiring.ledger != nil && g.wiring.ledger.Problem() != "" {
+		unsaved = 1
+	}
+	report(g.unsaved, unsaved)
 	for number, health := range g.wiring.health {
 		shard := health.Status()
 		report(g.shardSize, shard.Bytes, strconv.Itoa(number))

@@ -15,7 +15,10 @@ const maxLagging = 20
 // Status describes the tree without asking any actor, so it answers however busy they are.
 func (t *Tree) Status() *messages.Status {
 	w := t.wiring
-	status := &messages.Status{QueuedBytes: w.budget.Used(), QueuedBytesLimit: w.config.Limits.QueueBytes}
+	status := &messages.Status{
+		QueuedBytes: w.budget.Used(), QueuedBytesLimit: w.config.Limits.QueueBytes,
+		Subscribers: int64(w.roster.Len()), SubscribersAway: int64(w.roster.Away()),
+	}
 	for _, tally := range w.supervisor.Census() {
 		status.Actors = append(status.Actors,
 			&messages.ActorStatus{Kind: tally.Name, Parent: tally.Parent, Count: tally.Live, Queued: tally.Queued, Restarts: tally.Crashes})
@@ -34,12 +37,24 @@ func (t *Tree) Status() *messages.Status {
 	}
 
 	backlogs := w.budget.Backlogs()
-	slices.SortFunc(backlogs, func(a, b outbox.Backlog) int { return cmp.Compare(b.Bytes, a.Bytes) })
+	status.SubscribersBehind = countBehind(backlogs)
+	slices.SortFunc(backlogs, func(a, b outbox.Backlog) int {
+		return cmp.Or(cmp.Compare(b.Pushes, a.Pushes), cmp.Compare(b.Bytes, a.Bytes))
+	})
 	for _, b := range backlogs[:min(len(backlogs), maxLagging)] {
 		status.Lagging = append(status.Lagging,
 			&messages.Backlog{Peer: b.Peer, Pushes: int64(b.Pushes), Bytes: b.Bytes, Reachable: b.Reachable})
 	}
 	return status
+}
+
+func countBehind(backlogs []outbox.Backlog) (behind int64) {
+	for _, backlog := range backlogs {
+		if backlog.Behind && backlog.Reachable {
+			behind++
+		}
+	}
+	return behind
 }
 
 // Subscribers lists every peer's criteria, sorted.
@@ -52,7 +67,7 @@ func (t *Tree) Subscribers() []*messages.Subscriber {
 			all = append(all, &messages.Subscriber{Peer: record.Peer()})
 		}
 		last := all[len(all)-1]
-		for _, c := range record.Criteria() {
+		for c := range record.Each {
 			last.Criteria = append(last.Criteria,
 				&messages.Subscriber_Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic, Dialect: record.Dialect()})
 		}

@@ -3,6 +3,7 @@ package actors
 import (
 	"context"
 	"fmt"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/actors/internal/archive"
 	"github.com/wakurouter/wakurouter/actors/internal/peers"
+	"github.com/wakurouter/wakurouter/actors/internal/replay"
 	"github.com/wakurouter/wakurouter/actors/internal/routing"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/actors/internal/suspects"
@@ -84,10 +86,13 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 		t.Run(victim.Name, func(t *testing.T) {
 			t.Parallel()
 			crashes := int64(5)
-			if victim == archive.RetentionKind {
+			if victim == archive.RetentionKind || victim == replay.LookoutKind {
 				crashes = 1 // it wakes rarely
 			}
-			f := start(t, Config{Store: memoryStore(t), Retention: store.Retention{Age: time.Hour}, Limits: Limits{FilterTTL: 50 * time.Millisecond}})
+			f := start(t, Config{
+				Store: memoryStore(t), SharedStore: true, SubscriptionsFile: filepath.Join(t.TempDir(), "subscriptions"),
+				Retention: store.Retention{Age: time.Hour}, Limits: Limits{FilterTTL: 50 * time.Millisecond},
+			})
 			topics := []string{"a", "b", "c"}
 			var links []*testLink
 			for i := range 10 {

@@ -6,12 +6,15 @@
 //	├── fanout ×N         routing  owns part of the index, drops repeats, fills outboxes
 //	├── expiry            peers    watches every TTL
 //	├── sessions          peers
-//	│   └── session ×peers         owns a peer's link and outbox
+//	│   └── session ×peers         owns the link and outbox of a peer that is there
 //	│       └── subscription ×n    owns its criteria and dialect
 //	├── archive           archive
 //	│   ├── shard ×N               the one writer of its slice of history
 //	│   ├── retention              trims the oldest history
 //	│   └── query ×live            reads one page from the shards
+//	├── replayer ×N       replay   reads back what a peer has missed
+//	├── lookout           replay   finds what other nodes write to a shared store
+//	├── scribe            ledger   saves subscriptions for the next run
 //	└── a task ×n         supervise  runs work that blocks, such as catch-up
 //
 // A message goes entrance, router, fanout, archive, shard. Its pushes branch off at the
@@ -21,7 +24,7 @@
 // An actor's exported fields are all that it is handed, and wiring.go fills them in.
 //
 // Programs embed a node through package supervisor, which builds a Tree and connects it
-// to the network. They need only Hooks and Limits from here.
+// to the network. They need only Hooks, Limits and Delivery from here.
 package actors
 
 import (
@@ -54,9 +57,9 @@ func Start(config Config) (*Tree, error) {
 	config.Limits = config.Limits.orDefaults()
 	t := &Tree{stopped: make(chan struct{})}
 	t.running, t.end = context.WithCancelCause(context.Background())
-	w := newWiring(config, t.end)
-	t.wiring = w
-	t.entrance = &entrance{messenger: w.messenger, observer: w.observer, links: &w.links, maxPublishBytes: config.Limits.PublishBytes, running: t.running}
+	w := newWiring(t.running, config, t.end)
+	w.resume()
+	t.wiring, t.entrance = w, w.entrance
 	t.tasks = w.supervisor.NewTasks(nodeKind.Name, func() { w.messenger.Send(t.root, &supervise.Rebuild{}) })
 	if config.Metrics != nil {
 		config.Metrics.MustRegister(newGauges(w))
@@ -106,13 +109,13 @@ func (t *Tree) Err() error {
 const drainPatience = 2 * time.Second
 
 // Drain refuses new requests. It returns when those in progress are answered and
-// the peers that are reading have been sent their pushes, or when ctx is done.
+// the peers that are reading have taken their pushes, or when ctx is done.
 func (t *Tree) Drain(ctx context.Context) {
 	t.entrance.close()
 	poll := time.NewTicker(5 * time.Millisecond)
 	defer poll.Stop()
 	for before, progressAt := 0, time.Now(); ; {
-		idle, waiting := t.entrance.isIdle(), t.pushesToSend()
+		idle, waiting := t.entrance.isIdle(), t.hurryPushes()
 		if waiting != before {
 			before, progressAt = waiting, time.Now()
 		}
@@ -129,11 +132,12 @@ func (t *Tree) Drain(ctx context.Context) {
 	}
 }
 
-// pushesToSend counts those that wait for reachable peers.
-func (t *Tree) pushesToSend() (pushes int) {
+// hurryPushes counts those that reachable peers have yet to confirm, and asks them to.
+func (t *Tree) hurryPushes() (pushes int) {
 	for _, backlog := range t.wiring.budget.Backlogs() {
 		if backlog.Reachable {
 			pushes += backlog.Pushes
+			t.wiring.roster.Hurry(backlog.Peer)
 		}
 	}
 	return pushes

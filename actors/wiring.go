@@ -4,13 +4,17 @@ import (
 	"context"
 	"errors"
 	"runtime"
+	"slices"
+	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/wakurouter/wakurouter/actors/internal/archive"
+	"github.com/wakurouter/wakurouter/actors/internal/ledger"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/actors/internal/peers"
+	"github.com/wakurouter/wakurouter/actors/internal/replay"
 	"github.com/wakurouter/wakurouter/actors/internal/roster"
 	"github.com/wakurouter/wakurouter/actors/internal/routing"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
@@ -18,14 +22,19 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// maxFanouts is enough, since a fan-out spends little beside the writes that follow.
-const maxFanouts = 8
+const (
+	// maxFanouts is enough, since a fan-out spends little beside the writes that follow.
+	maxFanouts = 8
+	// Replayers take at most half the processors, and fewer of a database's connections than queries.
+	leastReplayers, mostReplayers = 2, 3
+)
 
 // kinds are the actors that every tree has, parents first.
 var kinds = []*supervise.Kind{
 	nodeKind, routing.RouterKind, routing.FanoutKind,
 	peers.ExpiryKind, peers.SessionsKind, peers.SessionKind, peers.SubscriptionKind,
 	archive.Kind, archive.ShardKind, archive.RetentionKind, archive.QueryKind,
+	replay.ReplayerKind, replay.LookoutKind, ledger.ScribeKind,
 }
 
 // wiring holds what outlasts every actor, and hands each its share. No actor sees the whole.
@@ -35,32 +44,47 @@ type wiring struct {
 	messenger  *supervise.Messenger
 	supervisor *supervise.Supervisor
 	observer   *observe.Observer
+	entrance   *entrance
 
 	budget   *outbox.Budget
 	roster   *roster.Roster
 	links    peers.Links
 	suspects *suspects.List
 	clock    routing.Clock
-	recent   []*routing.Recent
+	recent   *routing.Recent
 	health   []*archive.Health
+	auditor  *replay.Auditor
+	// watch is nil unless the store is shared, and ledger unless subscriptions are saved.
+	watch  *replay.Watch
+	ledger *ledger.Ledger
+
+	fanouts int
+	skew    time.Duration
 }
 
-func newWiring(config Config, fatal func(error)) *wiring {
+func newWiring(running context.Context, config Config, fatal func(error)) *wiring {
 	w := &wiring{
 		config:    config,
 		rules:     rules{config.Cluster.Topics(), config.Hooks},
 		messenger: supervise.NewMessenger(config.Parent.ActorSystem(), failureOf),
 		observer:  observe.New(config.Logger, config.Metrics, config.Hooks.Event),
 		suspects:  suspects.NewList(),
+		fanouts:   min(runtime.GOMAXPROCS(0), maxFanouts),
 	}
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
+	w.entrance = &entrance{
+		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, maxPublishBytes: config.Limits.PublishBytes, running: running,
+	}
+	if config.Store != nil && config.SharedStore {
+		w.skew, w.watch = sharedSkew, replay.NewWatch()
+	}
 	w.budget = outbox.NewBudget(outbox.Config{
-		TotalBytes: config.Limits.QueueBytes, PeerBytes: config.Limits.PeerQueueBytes, Encode: config.Encode, Dropped: w.observer.Dropped,
+		TotalBytes: config.Limits.QueueBytes, PeerBytes: config.Limits.PeerQueueBytes,
+		Lanes: w.fanouts, Skew: w.skew, Encode: config.Encode, Observer: w.observer,
 	})
 	w.roster = roster.New(w.messenger, w.budget)
-	for range min(runtime.GOMAXPROCS(0), maxFanouts) {
-		w.recent = append(w.recent, routing.NewRecent())
-	}
+	w.recent = routing.NewRecent(w.fanouts)
+	w.auditor = &replay.Auditor{Store: config.Store, Budget: w.budget, Settled: w.clock.Settled, Shared: config.SharedStore}
 	if config.Store != nil {
 		for range config.Store.Shards() {
 			w.health = append(w.health, &archive.Health{})
@@ -86,12 +110,14 @@ type doors struct {
 	router, sessions, archive *actor.PID
 }
 
-// spawnChildren spawns each after those that it sends to.
+// spawnChildren spawns each after those that it sends to. The archive has no cause to send
+// to the fan-outs before they have sent to it.
 func (w *wiring) spawnChildren(lifetime context.Context, root actor.SpawnerContext) *doors {
-	d := &doors{lifetime: lifetime, archive: w.spawnArchive(lifetime, root)}
-	fanouts := w.spawnFanouts(root, d.archive)
+	fanouts := &routing.Fanouts{Messenger: w.messenger}
+	d := &doors{lifetime: lifetime, archive: w.spawnArchive(lifetime, root, fanouts.Misfiled)}
+	fanouts.PIDs = w.spawnFanouts(root, d.archive)
 	d.router = w.spawnRouter(root, fanouts)
-	d.sessions = w.spawnPeers(lifetime, root, fanouts)
+	d.sessions = w.spawnPeers(lifetime, root, fanouts, w.spawnReplay(lifetime, root))
 	return d
 }
 
@@ -105,52 +131,84 @@ func (w *wiring) spawnRouter(root actor.SpawnerContext, fanouts *routing.Fanouts
 	})
 }
 
-func (w *wiring) spawnFanouts(root actor.SpawnerContext, archive *actor.PID) *routing.Fanouts {
-	fanouts := &routing.Fanouts{Messenger: w.messenger}
-	for number, recent := range w.recent {
-		fanouts.PIDs = append(fanouts.PIDs, w.supervisor.Spawn(root, routing.FanoutKind, func() supervise.Behaviour {
+func (w *wiring) spawnFanouts(root actor.SpawnerContext, archive *actor.PID) (fanouts []*actor.PID) {
+	for number := range w.fanouts {
+		fanouts = append(fanouts, w.supervisor.Spawn(root, routing.FanoutKind, func() supervise.Behaviour {
 			return &routing.Fanout{
 				Messenger: w.messenger, Observer: w.observer, Archive: archive, Suspects: w.suspects,
-				Budget: w.budget, Roster: w.roster, Part: routing.Part{Number: number, Of: len(w.recent)}, Recent: recent,
+				Budget: w.budget, Roster: w.roster, Part: routing.Part{Number: number, Of: w.fanouts}, Recent: w.recent,
 			}
 		}))
 	}
 	return fanouts
 }
 
-func (w *wiring) spawnPeers(lifetime context.Context, root actor.SpawnerContext, index roster.Index) (sessions *actor.PID) {
+func (w *wiring) spawnPeers(lifetime context.Context, root actor.SpawnerContext, index roster.Index, replayers []*actor.PID) (sessions *actor.PID) {
 	limits := w.config.Limits
 	tools := &peers.SessionTools{
 		Lifetime: lifetime, Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer,
 		Links: &w.links, Index: index, Allow: w.rules.maySubscribe, TTL: limits.FilterTTL,
+		Replayers: replayers, Scribe: w.spawnScribe(root), AtMostOnce: w.config.Delivery.AtMostOnce,
 		NewSubscription: func(record *roster.Subscription) *peers.Subscription {
 			return &peers.Subscription{
-				Messenger: w.messenger, Index: index, Record: record,
+				Messenger: w.messenger, Index: index, Record: record, Settled: w.clock.Settled, Served: w.rules.served,
 				MaxPeerCriteria: int64(limits.PeerCriteria), MaxCriteria: int64(limits.Criteria),
 			}
 		},
 	}
-	w.supervisor.Spawn(root, peers.ExpiryKind, func() supervise.Behaviour {
-		return &peers.Expiry{Roster: w.roster, TTL: limits.FilterTTL}
-	})
-	return w.supervisor.Spawn(root, peers.SessionsKind, func() supervise.Behaviour {
+	sessions = w.supervisor.Spawn(root, peers.SessionsKind, func() supervise.Behaviour {
 		return &peers.Sessions{
-			Supervisor: w.supervisor, Messenger: w.messenger, Roster: w.roster, MaxSubscribers: limits.Subscribers,
+			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Roster: w.roster, Index: index,
+			MaxSubscribers: limits.Subscribers, MaxCriteria: limits.Criteria, MaxPeerCriteria: limits.PeerCriteria,
 			NewSession: func(peer *roster.Peer) *peers.Session { return &peers.Session{SessionTools: tools, Peer: peer} },
 		}
 	})
+	w.supervisor.Spawn(root, peers.ExpiryKind, func() supervise.Behaviour {
+		return &peers.Expiry{Roster: w.roster, Budget: w.budget, Sessions: sessions, TTL: limits.FilterTTL}
+	})
+	return sessions
 }
 
-func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContext) *actor.PID {
+func (w *wiring) spawnScribe(root actor.SpawnerContext) *actor.PID {
+	if w.ledger == nil {
+		return nil
+	}
+	return w.supervisor.Spawn(root, ledger.ScribeKind, func() supervise.Behaviour { return &ledger.Scribe{Messenger: w.messenger, Ledger: w.ledger} })
+}
+
+func (w *wiring) spawnReplay(lifetime context.Context, root actor.SpawnerContext) (replayers []*actor.PID) {
+	if w.config.Store == nil {
+		return nil
+	}
+	if w.watch != nil {
+		w.supervisor.Spawn(root, replay.LookoutKind, func() supervise.Behaviour {
+			return &replay.Lookout{
+				Lifetime: lifetime, Observer: w.observer, Store: w.config.Store, Watch: w.watch,
+				Roster: w.roster, Pushed: w.recent, Publish: w.entrance.publish,
+			}
+		})
+	}
+	for range min(max(runtime.GOMAXPROCS(0)/2, leastReplayers), mostReplayers) {
+		replayers = append(replayers, w.supervisor.Spawn(root, replay.ReplayerKind, func() supervise.Behaviour {
+			return &replay.Replayer{
+				Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Store: w.config.Store, Budget: w.budget, Roster: w.roster,
+				Pushed: w.recent, Auditor: w.auditor, Settled: w.clock.Settled, Skew: w.skew, AtMostOnce: w.config.Delivery.AtMostOnce,
+			}
+		}))
+	}
+	return replayers
+}
+
+func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContext, misfiled archive.Misfiled) *actor.PID {
 	backend, turns := w.config.Store, archive.NewTurns()
 	return w.supervisor.Spawn(root, archive.Kind, func() supervise.Behaviour {
 		return &archive.Archive{
-			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Suspects: w.suspects, Health: w.health,
+			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Suspects: w.suspects, Health: w.health, Misfiled: misfiled,
 			MaxBacklog: w.config.Limits.PublishBytes / 2, MaxQueries: int64(w.config.Limits.Queries),
 			NewShard: func(number int, answered func(int64)) *archive.Shard {
 				return &archive.Shard{
 					Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Log: w.config.Logger, Suspects: w.suspects,
-					Store: backend.Shards()[number], Health: w.health[number], Answered: answered,
+					Store: backend.Shards()[number], Health: w.health[number], Misfiled: misfiled, Skew: w.skew, Answered: answered,
 				}
 			},
 			NewQuery: func(answered func()) *archive.Query {
@@ -160,7 +218,9 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 				}
 			},
 			NewRetention: func() *archive.Retention {
-				return &archive.Retention{Lifetime: lifetime, Observer: w.observer, Log: w.config.Logger, Store: backend, Bounds: w.config.Retention}
+				return &archive.Retention{
+					Lifetime: lifetime, Observer: w.observer, Log: w.config.Logger, Store: backend, Bounds: w.config.Retention, AfterTrim: w.auditor.AfterTrim,
+				}
 			},
 		}
 	})
@@ -168,8 +228,10 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 
 // letPeersGo runs once every actor has stopped.
 func (w *wiring) letPeersGo() {
+	saved := w.ledger != nil && w.ledger.Close()
 	for _, peer := range w.roster.Peers() {
-		peer.Outbox().Close(string(messages.CloseShutdown))
+		lasts := slices.ContainsFunc(peer.Subscriptions(), func(s *roster.Subscription) bool { return roster.Lasts(s.Dialect()) })
+		peer.Outbox().Close(string(messages.CloseShutdown), saved && lasts)
 		// A link that has ended may be a connection of the caller's host, which stays open.
 		if link := peer.Link(); link != nil && link.Context().Err() == nil {
 			link.Close(messages.CloseShutdown)

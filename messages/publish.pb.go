@@ -33,7 +33,7 @@ const (
 	Origin_ORIGIN_RELAY Origin = 2
 	// A Waku v1 envelope, under MailTopic: pushed and stored.
 	Origin_ORIGIN_MAIL Origin = 3
-	// From another node's history: stored only.
+	// From another node's history: stored only, unless it is marked as missed.
 	Origin_ORIGIN_BACKFILL Origin = 4
 )
 
@@ -90,7 +90,10 @@ type Publish struct {
 	Message     *WakuMessage `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	Origin      Origin       `protobuf:"varint,3,opt,name=origin,proto3,enum=wakurouter.v1.Origin" json:"origin,omitempty"`
 	// Who sent it. Empty for the embedding program.
-	Peer          string `protobuf:"bytes,4,opt,name=peer,proto3" json:"peer,omitempty"`
+	Peer string `protobuf:"bytes,4,opt,name=peer,proto3" json:"peer,omitempty"`
+	// With ORIGIN_BACKFILL: this node should have had the message live, so it is also
+	// pushed to the subscriptions that are older than its timestamp.
+	Missed        bool `protobuf:"varint,5,opt,name=missed,proto3" json:"missed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -151,6 +154,13 @@ func (x *Publish) GetPeer() string {
 		return x.Peer
 	}
 	return ""
+}
+
+func (x *Publish) GetMissed() bool {
+	if x != nil {
+		return x.Missed
+	}
+	return false
 }
 
 // Published says that every subscriber has the message queued and that it is
@@ -239,12 +249,13 @@ var File_wakurouter_v1_publish_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\n" +
-	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xa5\x01\n" +
+	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xbd\x01\n" +
 	"\aPublish\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x124\n" +
 	"\amessage\x18\x02 \x01(\v2\x1a.wakurouter.v1.WakuMessageR\amessage\x12-\n" +
 	"\x06origin\x18\x03 \x01(\x0e2\x15.wakurouter.v1.OriginR\x06origin\x12\x12\n" +
-	"\x04peer\x18\x04 \x01(\tR\x04peer\"\x9a\x01\n" +
+	"\x04peer\x18\x04 \x01(\tR\x04peer\x12\x16\n" +
+	"\x06missed\x18\x05 \x01(\bR\x06missed\"\x9a\x01\n" +
 	"\tPublished\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12!\n" +
 	"\fpubsub_topic\x18\x02 \x01(\tR\vpubsubTopic\x12\x16\n" +

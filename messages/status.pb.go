@@ -100,8 +100,13 @@ type Status struct {
 	// The memory that all waiting pushes hold, and its limit.
 	QueuedBytes      int64 `protobuf:"varint,5,opt,name=queued_bytes,json=queuedBytes,proto3" json:"queued_bytes,omitempty"`
 	QueuedBytesLimit int64 `protobuf:"varint,6,opt,name=queued_bytes_limit,json=queuedBytesLimit,proto3" json:"queued_bytes_limit,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The peers with a subscription; those of them without a link; and those with one
+	// that are catching up from history.
+	Subscribers       int64 `protobuf:"varint,7,opt,name=subscribers,proto3" json:"subscribers,omitempty"`
+	SubscribersAway   int64 `protobuf:"varint,8,opt,name=subscribers_away,json=subscribersAway,proto3" json:"subscribers_away,omitempty"`
+	SubscribersBehind int64 `protobuf:"varint,9,opt,name=subscribers_behind,json=subscribersBehind,proto3" json:"subscribers_behind,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -172,6 +177,27 @@ func (x *Status) GetQueuedBytes() int64 {
 func (x *Status) GetQueuedBytesLimit() int64 {
 	if x != nil {
 		return x.QueuedBytesLimit
+	}
+	return 0
+}
+
+func (x *Status) GetSubscribers() int64 {
+	if x != nil {
+		return x.Subscribers
+	}
+	return 0
+}
+
+func (x *Status) GetSubscribersAway() int64 {
+	if x != nil {
+		return x.SubscribersAway
+	}
+	return 0
+}
+
+func (x *Status) GetSubscribersBehind() int64 {
+	if x != nil {
+		return x.SubscribersBehind
 	}
 	return 0
 }
@@ -257,11 +283,12 @@ func (x *ActorStatus) GetRestarts() int64 {
 
 // Backlog is what waits for one subscriber.
 type Backlog struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Peer          string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
-	Pushes        int64                  `protobuf:"varint,2,opt,name=pushes,proto3" json:"pushes,omitempty"`
-	Bytes         int64                  `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`
-	Reachable     bool                   `protobuf:"varint,4,opt,name=reachable,proto3" json:"reachable,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Peer   string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	Pushes int64                  `protobuf:"varint,2,opt,name=pushes,proto3" json:"pushes,omitempty"`
+	// The size of those that are in memory.
+	Bytes         int64 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Reachable     bool  `protobuf:"varint,4,opt,name=reachable,proto3" json:"reachable,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -716,14 +743,17 @@ var File_wakurouter_v1_status_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\x8d\x02\n" +
+	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\x89\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x122\n" +
 	"\x06actors\x18\x02 \x03(\v2\x1a.wakurouter.v1.ActorStatusR\x06actors\x120\n" +
 	"\alagging\x18\x03 \x03(\v2\x16.wakurouter.v1.BacklogR\alagging\x122\n" +
 	"\x06shards\x18\x04 \x03(\v2\x1a.wakurouter.v1.ShardStatusR\x06shards\x12!\n" +
 	"\fqueued_bytes\x18\x05 \x01(\x03R\vqueuedBytes\x12,\n" +
-	"\x12queued_bytes_limit\x18\x06 \x01(\x03R\x10queuedBytesLimit\"\x83\x01\n" +
+	"\x12queued_bytes_limit\x18\x06 \x01(\x03R\x10queuedBytesLimit\x12 \n" +
+	"\vsubscribers\x18\a \x01(\x03R\vsubscribers\x12)\n" +
+	"\x10subscribers_away\x18\b \x01(\x03R\x0fsubscribersAway\x12-\n" +
+	"\x12subscribers_behind\x18\t \x01(\x03R\x11subscribersBehind\"\x83\x01\n" +
 	"\vActorStatus\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x16\n" +
 	"\x06parent\x18\x02 \x01(\tR\x06parent\x12\x14\n" +

@@ -44,6 +44,9 @@ func (d *Deadlines) Clear(peer string) {
 	}
 }
 
+// Len counts the deadlines.
+func (d *Deadlines) Len() int { return d.order.Len() }
+
 // All yields each peer and its deadline, earliest first.
 func (d *Deadlines) All() iter.Seq2[string, time.Time] {
 	return func(yield func(string, time.Time) bool) {

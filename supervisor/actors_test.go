@@ -86,9 +86,9 @@ func TestAnActorIsAFirstClassSubscriber(t *testing.T) {
 	}
 }
 
-func TestASlowActorIsDismissedAndItsMailboxStaysSmall(t *testing.T) {
+func TestWithoutHistoryASlowActorIsDismissedAndItsMailboxStaysSmall(t *testing.T) {
 	system := actor.NewActorSystem()
-	node := start(t, supervisor.Config{Parent: system.Root, Limits: actors.Limits{PeerQueueBytes: 200_000}})
+	node := start(t, supervisor.Config{Parent: system.Root, NoStore: true, Limits: actors.Limits{PeerQueueBytes: 200_000}})
 	slow := newProbe(t, system)
 	ask[*messages.Accepted](t, slow, node, &messages.Subscribe{})
 	for range 100 {
@@ -105,6 +105,27 @@ func TestASlowActorIsDismissedAndItsMailboxStaysSmall(t *testing.T) {
 	ask[*messages.Accepted](t, slow, node, &messages.Subscribe{})
 	must(node.Publish(t.Context(), "", text("again")))
 	expect[*messages.Delivery](t, slow)
+}
+
+func TestSlowSubscribersInTheProcessFallBehindIntoHistory(t *testing.T) {
+	system := actor.NewActorSystem()
+	node := start(t, supervisor.Config{Parent: system.Root, Limits: actors.Limits{PeerQueueBytes: 200_000}})
+	slow, channel := newProbe(t, system), must(node.Subscribe(t.Context(), ""))
+	ask[*messages.Accepted](t, slow, node, &messages.Subscribe{})
+	payload := func(i int) string { return fmt.Sprintf("%-50000d", i) }
+	for i := range 100 {
+		must(node.Publish(t.Context(), "", text(payload(i))))
+	}
+	if status := node.Status(); status.SubscribersBehind != 2 || status.QueuedBytes > 400_000 {
+		t.Errorf("%d are behind, and %d bytes are queued", status.SubscribersBehind, status.QueuedBytes)
+	}
+	for i := range 100 {
+		for _, entry := range []*messages.Entry{expect[*messages.Delivery](t, slow).Entry, next(t, channel.C)} {
+			if string(entry.GetMessage().GetPayload()) != payload(i) {
+				t.Fatalf("message %d is %.9q", i, entry.GetMessage().GetPayload())
+			}
+		}
+	}
 }
 
 func TestTheTreeLivesUnderTheCallersSupervisor(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 // Config describes a node. The zero value is one with no network, and with its
 // history in memory. The node closes only what it made.
 type Config struct {
-	// DataDir holds the node's key and its history, and is created if need be. Empty
+	// DataDir holds the node's key, history and subscriptions, and is created if need be. Empty
 	// means a new key, and history in memory.
 	DataDir string
 	// Cluster says which pubsub topics the node serves, and how large a message may be.
@@ -28,12 +28,16 @@ type Config struct {
 	Network transport.Config
 	// Limits bound what peers can make the node hold.
 	Limits actors.Limits
+	// Delivery says what subscribers are promised. Their subscriptions outlive the process
+	// only with a DataDir and history.
+	Delivery actors.Delivery
 	// Hooks refuse requests and take events.
 	Hooks actors.Hooks
 
 	// NoStore turns history off.
 	NoStore bool
-	// Store is a backend of the caller's. Nil means the embedded one.
+	// Store is a backend of the caller's. Nil means the embedded one. Unless it is a
+	// *pebble.Backend, the node also pushes what other nodes write to it.
 	Store store.Backend
 	// Embedded tunes the embedded backend.
 	Embedded pebble.Options

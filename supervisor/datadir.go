@@ -18,9 +18,10 @@ import (
 
 // What a data directory holds.
 const (
-	lockFile      = "lock"
-	keyFile       = "node.key"
-	historyFolder = "history"
+	lockFile          = "lock"
+	keyFile           = "node.key"
+	subscriptionsFile = "subscriptions"
+	historyFolder     = "history"
 )
 
 // ErrDataDirInUse is why Start fails while another node runs on the data directory.

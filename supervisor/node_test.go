@@ -147,7 +147,7 @@ func TestHooksRefuseWithTheirOwnWords(t *testing.T) {
 }
 
 func TestASubscriptionEndsWithItsReason(t *testing.T) {
-	node := start(t, supervisor.Config{Limits: actors.Limits{PeerQueueBytes: 5000}})
+	node := start(t, supervisor.Config{NoStore: true, Limits: actors.Limits{PeerQueueBytes: 5000}})
 	closed, slow, open := must(node.Subscribe(t.Context(), "", chat)), must(node.Subscribe(t.Context(), "")), must(node.Subscribe(t.Context(), "", chat))
 	closed.Close()
 	for range 10 {

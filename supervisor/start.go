@@ -96,9 +96,16 @@ func (n *Node) startTree() (err error) {
 		silent := func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }
 		c.Parent = actor.NewActorSystem(actor.WithLoggerFactory(silent), actor.WithDeadLetterThrottleInterval(time.Millisecond)).Root
 	}
+	// A node without a network, such as that of a backfill, leaves the file to the next that has one.
+	subscriptions := ""
+	if c.DataDir != "" && c.hasNetwork() {
+		subscriptions = filepath.Join(c.DataDir, subscriptionsFile)
+	}
+	_, ownsStore := c.Store.(*pebble.Backend)
 	n.tree, err = actors.Start(actors.Config{
 		Parent: c.Parent, Logger: c.Logger, Metrics: n.metrics, Cluster: c.Cluster, Limits: c.Limits, Hooks: c.Hooks,
-		Store: c.Store, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
+		Delivery: c.Delivery, SubscriptionsFile: subscriptions,
+		Store: c.Store, SharedStore: !ownsStore, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
 	})
 	if err == nil {
 		n.onClose(func() error {

@@ -9,8 +9,8 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// Subscription is a subscriber in the node's own process. It has a budget like
-// any peer: if it falls too far behind, it is cut off.
+// Subscription is a subscriber in the node's own process. Like any peer it falls
+// behind into history, and is cut off only where that cannot give it every message.
 type Subscription struct {
 	// C yields the messages in order, and is closed when the subscription ends. Do
 	// not change them.
@@ -66,7 +66,7 @@ func (l *channelLink) Context() context.Context { return l.ctx }
 
 func (l *channelLink) Close(reason messages.CloseReason) { l.cancel(reason) }
 
-// Push needs no timeout: a reader that stops is cut off when its budget is spent.
+// Push needs no timeout: a reader that stops is cut off in the end, as any slow peer is.
 func (l *channelLink) Push(pushes []messages.Push) (int, error) {
 	l.sending.Lock()
 	defer l.sending.Unlock()

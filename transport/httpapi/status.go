@@ -14,6 +14,9 @@ type statusReport struct {
 	Problem          string       `json:"problem"`
 	QueuedBytes      int64        `json:"queuedBytes"`
 	QueuedBytesLimit int64        `json:"queuedBytesLimit"`
+	Subscribers      int64        `json:"subscribers"`
+	Away             int64        `json:"subscribersAway"`
+	Behind           int64        `json:"subscribersBehind"`
 	Actors           []actorRow   `json:"actors"`
 	Lagging          []backlogRow `json:"lagging"`
 	Shards           []shardRow   `json:"shards"`
@@ -57,6 +60,9 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 		Problem:          status.GetProblem(),
 		QueuedBytes:      status.GetQueuedBytes(),
 		QueuedBytesLimit: status.GetQueuedBytesLimit(),
+		Subscribers:      status.GetSubscribers(),
+		Away:             status.GetSubscribersAway(),
+		Behind:           status.GetSubscribersBehind(),
 		Actors:           []actorRow{},
 		Lagging:          []backlogRow{},
 		Shards:           []shardRow{},

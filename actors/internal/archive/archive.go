@@ -30,6 +30,7 @@ type Archive struct {
 	Messenger  *supervise.Messenger
 	Observer   *observe.Observer
 	Suspects   *suspects.List
+	Misfiled   Misfiled
 	// Health has a record for each shard, which is only read. A node without history has none.
 	Health []*Health
 	// MaxBacklog bounds the bytes that wait for the shards.
@@ -65,6 +66,10 @@ func (a *Archive) Receive(ctx actor.Context, message proto.Message) {
 	case *pb.Routed:
 		if to, err = a.shardFor(m.Entry); err != nil {
 			a.Observer.NotStored("store_unavailable", 1)
+		}
+		if err != nil && m.Owed {
+			a.Misfiled(&pb.Misfiled{Routed: m, Failure: messages.AsFailure(err)}, ctx.Sender())
+			return
 		}
 	case *messages.Query:
 		to, err = a.spawnQuery(ctx)
@@ -103,8 +108,17 @@ func (a *Archive) spawnQuery(ctx actor.Context) (*actor.PID, error) {
 }
 
 // Dropped implements supervise.Dropper.
-func (a *Archive) Dropped(message proto.Message) { a.Suspects.Blame(message) }
+func (a *Archive) Dropped(message proto.Message) {
+	a.Suspects.Blame(message)
+	if routed, is := message.(*pb.Routed); is && routed.Owed {
+		a.Misfiled(&pb.Misfiled{Routed: routed}, nil)
+	}
+}
 
 func errNotStored(problem string) error {
 	return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the message was not stored, so try again: %s", problem)
 }
+
+// Misfiled is told of a message that a subscriber is owed, and that history does not have under
+// its receive time. It sees to the publisher's answer.
+type Misfiled func(misfiled *pb.Misfiled, publisher *actor.PID)

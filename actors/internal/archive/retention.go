@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"time"
 
@@ -26,6 +27,8 @@ type Retention struct {
 	Log      *slog.Logger
 	Store    store.Backend
 	Bounds   store.Retention
+	// AfterTrim is called at each tick, since another node may trim too.
+	AfterTrim func(ctx context.Context, removed bool) error
 
 	lastErr error
 }
@@ -41,12 +44,14 @@ func (*Retention) Interval() time.Duration { return 2 * time.Second }
 
 // Tick implements supervise.Ticker.
 func (r *Retention) Tick(actor.Context) {
-	if r.Bounds == (store.Retention{}) {
-		return
-	}
 	ctx, cancel := context.WithTimeout(r.Lifetime, trimTimeout)
 	defer cancel()
-	removed, err := r.Store.Trim(ctx, r.Bounds, time.Now())
+	var removed int64
+	var err error
+	if r.Bounds != (store.Retention{}) {
+		removed, err = r.Store.Trim(ctx, r.Bounds, time.Now())
+	}
+	err = errors.Join(err, r.AfterTrim(ctx, removed > 0))
 	r.Observer.Trimmed(removed)
 	logChange(r.Log, "trimming", r.lastErr, err)
 	r.lastErr = err

@@ -3,6 +3,9 @@ package archive
 import (
 	"context"
 	"log/slog"
+	"maps"
+	"math"
+	"slices"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -36,6 +39,9 @@ type Shard struct {
 	Suspects  *suspects.List
 	Store     store.Shard
 	Health    *Health
+	Misfiled  Misfiled
+	// Skew is how far from ours a receive time in the store may be, and still be found.
+	Skew time.Duration
 	// Answered is told the weight of the messages that the shard is done with.
 	Answered func(weight int64)
 
@@ -47,8 +53,8 @@ type Shard struct {
 }
 
 type waiter struct {
-	sender  *actor.PID
-	outcome *messages.Published
+	sender *actor.PID
+	routed *pb.Routed
 }
 
 // Start implements supervise.Behaviour.
@@ -67,7 +73,7 @@ func (s *Shard) Receive(ctx actor.Context, message proto.Message) {
 			s.scheduleCommit(ctx.Self())
 		}
 		s.entries = append(s.entries, m.Entry)
-		s.waiting = append(s.waiting, waiter{ctx.Sender(), m.Outcome()})
+		s.waiting = append(s.waiting, waiter{ctx.Sender(), m})
 		s.bytes += pb.Weight(m.Entry)
 		if alone {
 			s.commit()
@@ -103,13 +109,47 @@ func (s *Shard) commit() {
 		err = errNotStored("the write failed")
 	}
 	s.Observer.Stored(added)
-	s.answerAll(err)
+	var filedAt map[messages.Hash]int64
+	if err == nil && added < len(s.entries) {
+		filedAt = s.lookUpOwed(ctx)
+	}
+	s.answerAll(filedAt, err)
 }
 
-func (s *Shard) answerAll(err error) {
+// lookUpOwed returns the receive times that the store has for the messages that subscribers are
+// owed. One that was there already keeps the time of its first write. It returns zero for those
+// that it cannot find, and they wait in memory.
+func (s *Shard) lookUpOwed(ctx context.Context) map[messages.Hash]int64 {
+	filedAt := map[messages.Hash]int64{}
+	for _, w := range s.waiting {
+		if w.routed.Owed {
+			filedAt[messages.Hash(w.routed.Entry.Hash)] = 0
+		}
+	}
+	for hashes := range slices.Chunk(slices.Collect(maps.Keys(filedAt)), messages.MaxQueryHashes) {
+		matches, err := s.Store.Scan(ctx, store.Scan{
+			Hashes: hashes, Order: messages.Order_ORDER_RECEIVED_DIGEST, End: math.MaxInt64, Forward: true, Limit: len(hashes),
+		})
+		if err != nil {
+			s.Observer.QueryFailed(err)
+		}
+		for _, match := range matches {
+			filedAt[match.Hash] = match.Time
+		}
+	}
+	return filedAt
+}
+
+func (s *Shard) answerAll(filedAt map[messages.Hash]int64, err error) {
 	s.Answered(s.bytes)
 	for _, w := range s.waiting {
-		s.Messenger.Respond(w.sender, w.outcome, err)
+		entry := w.routed.Entry
+		at, lookedUp := filedAt[messages.Hash(entry.Hash)]
+		if w.routed.Owed && (err != nil || lookedUp && time.Duration(at-entry.ReceivedAt).Abs() > s.Skew) {
+			s.Misfiled(&pb.Misfiled{Routed: w.routed, FiledAt: at, Failure: messages.AsFailure(err)}, w.sender)
+		} else {
+			s.Messenger.Respond(w.sender, w.routed.Outcome(), err)
+		}
 	}
 	s.entries, s.waiting, s.bytes = nil, nil, 0
 }
@@ -132,7 +172,7 @@ func (s *Shard) Dropped(message proto.Message) {
 	routed, isRouted := message.(*pb.Routed)
 	gathered := isRouted && len(s.entries) > 0 && s.entries[len(s.entries)-1] == routed.Entry
 	if isRouted && !gathered {
-		s.Answered(pb.Weight(routed.Entry))
+		s.waiting, s.bytes = append(s.waiting, waiter{routed: routed}), s.bytes+pb.Weight(routed.Entry)
 	}
 	if _, isCommit := message.(*pb.Commit); isCommit {
 		for _, entry := range s.entries {
@@ -140,5 +180,5 @@ func (s *Shard) Dropped(message proto.Message) {
 		}
 	}
 	s.Observer.NotStored("write_failed", len(s.entries))
-	s.answerAll(messages.Failf(messages.Code_CODE_INTERNAL, "the shard actor crashed"))
+	s.answerAll(nil, messages.Failf(messages.Code_CODE_INTERNAL, "the shard actor crashed"))
 }

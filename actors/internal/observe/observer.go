@@ -19,11 +19,12 @@ type Observer struct {
 	log    *slog.Logger
 	events *events
 	// These keep a fault that repeats from flooding the log. Metrics count every one.
-	cutOffLog, queryLog rate.Sometimes
+	cutOffLog, queryLog, gapLog, replayLog rate.Sometimes
 
-	messages, drops, sessions, cutOffs, restarts *prometheus.CounterVec
-	pushes, stored, trimmed, queries             prometheus.Counter
-	pushLatency, queryLatency                    prometheus.Histogram
+	messages, drops, sessions, cutOffs, restarts, ended     *prometheus.CounterVec
+	pushes, stored, trimmed, queries, replayed, unconfirmed prometheus.Counter
+	replayFailures                                          prometheus.Counter
+	pushLatency, queryLatency                               prometheus.Histogram
 }
 
 // New returns an observer. The registerer and the hook for events may be nil.
@@ -39,17 +40,23 @@ func New(log *slog.Logger, registerer prometheus.Registerer, hook func(*messages
 	o := &Observer{
 		log:       log,
 		cutOffLog: rate.Sometimes{First: 10, Interval: time.Second},
+		replayLog: rate.Sometimes{Interval: 10 * time.Second},
+		gapLog:    rate.Sometimes{Interval: 10 * time.Second},
 		queryLog:  rate.Sometimes{Interval: 10 * time.Second},
 
-		messages: counter("messages_total", "Messages accepted, repeats aside.", "origin"),
-		drops:    counter("dropped_total", "What was refused, dropped or left out of history.", "what", "reason"),
-		sessions: counter("session_events_total", "Changes in the state of sessions.", "event"),
-		cutOffs:  counter("cut_off_total", "Subscribers whose link the node closed.", "reason"),
-		restarts: counter("actor_restarts_total", "Actor crashes.", "kind"),
-		pushes:   counter("pushes_total", "Pushes written to subscribers.").WithLabelValues(),
-		stored:   counter("stored_total", "Messages added to history.").WithLabelValues(),
-		trimmed:  counter("trimmed_total", "Messages that retention removed.").WithLabelValues(),
-		queries:  counter("queries_total", "History queries that the store answered.").WithLabelValues(),
+		messages:       counter("messages_total", "Messages accepted, repeats aside.", "origin"),
+		drops:          counter("dropped_total", "What was refused, dropped or left out of history.", "what", "reason"),
+		sessions:       counter("session_events_total", "Changes in the state of sessions.", "event"),
+		cutOffs:        counter("cut_off_total", "Subscribers whose link the node closed.", "reason"),
+		restarts:       counter("actor_restarts_total", "Actor crashes.", "kind"),
+		ended:          counter("subscribers_ended_total", "Subscribers whose subscriptions ended.", "reason"),
+		replayed:       counter("replayed_total", "Pushes read back from history, for subscribers that were away or behind.").WithLabelValues(),
+		replayFailures: counter("replay_failures_total", "Reads of history for subscribers that failed.").WithLabelValues(),
+		unconfirmed:    counter("unconfirmed_pushes_total", "Pushes that were written to a link that never confirmed them, and so are owed again.").WithLabelValues(),
+		pushes:         counter("pushes_total", "Pushes written to subscribers.").WithLabelValues(),
+		stored:         counter("stored_total", "Messages added to history.").WithLabelValues(),
+		trimmed:        counter("trimmed_total", "Messages that retention removed.").WithLabelValues(),
+		queries:        counter("queries_total", "History queries that the store answered.").WithLabelValues(),
 
 		pushLatency:  latency("push_latency_seconds", "Time from the fan-out until a push is written."),
 		queryLatency: latency("query_latency_seconds", "Time to read a page of history."),
@@ -87,6 +94,23 @@ func (o *Observer) Refused(what string, err error) {
 func (o *Observer) Pushed(waited time.Duration) {
 	o.pushes.Inc()
 	o.pushLatency.Observe(waited.Seconds())
+}
+
+// Replayed counts pushes that were read back from history.
+func (o *Observer) Replayed(pushes int) { o.replayed.Add(float64(pushes)) }
+
+// Unconfirmed counts pushes that were written and are owed again.
+func (o *Observer) Unconfirmed(pushes int) { o.unconfirmed.Add(float64(pushes)) }
+
+// Ended reports that a peer has lost its subscriptions, or given them up.
+func (o *Observer) Ended(peer, reason string) {
+	o.ended.WithLabelValues(reason).Inc()
+	o.Session(messages.Event_KIND_SESSION_ENDED, peer, reason)
+	if reason == string(messages.CloseHistoryGap) {
+		o.gapLog.Do(func() {
+			o.log.Warn("history lacks messages that a subscriber was owed, so its subscriptions end", "peer", peer)
+		})
+	}
 }
 
 // Dropped reports pushes that will never be sent, if there are any.
@@ -129,6 +153,12 @@ func (o *Observer) Queried(took time.Duration) {
 // QueryFailed logs the store's own words, which peers are not told.
 func (o *Observer) QueryFailed(err error) {
 	o.queryLog.Do(func() { o.log.Error("the store failed a query", "error", err) })
+}
+
+// ReplayFailed reports a read for subscribers that failed, and will be tried again.
+func (o *Observer) ReplayFailed(err error) {
+	o.replayFailures.Inc()
+	o.replayLog.Do(func() { o.log.Error("cannot read what subscribers have missed, and will keep trying", "error", err) })
 }
 
 // Crashed reports an actor's panic.

@@ -1,7 +1,9 @@
-// Package outbox holds the pushes that wait: each peer's queue, and the budget of all.
+// Package outbox holds what each peer is owed, and the budget of all. A push waits in memory
+// until the peer has confirmed it. If the peer is away or behind, those that history has are
+// folded into a gap, which is a few numbers, and are read back when their turn comes.
 //
-// The fan-outs and the sessions share these, and they outlive a crash of either. A fan-out
-// only puts, through a Feed. All else is for the peer's session. No call blocks.
+// Outboxes are shared, and outlive any crash. A fan-out only puts, through a Feed. A replayer
+// only calls Recall and Fill. The rest is for the peer's session and its link. No call blocks.
 package outbox
 
 import (
@@ -10,25 +12,39 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// Config sets up a Budget. All of it is required.
+// Config sets up a Budget.
 type Config struct {
 	// TotalBytes bounds the memory of all waiting pushes, and PeerBytes those of one peer.
 	TotalBytes, PeerBytes int64
+	// Lanes is the number of fan-outs. Each puts its messages in the order of their receive times.
+	Lanes int
+	// Skew is how far the receive time under which history has a message may be from ours,
+	// since another node may have written it first.
+	Skew time.Duration
 	// Encode returns the body of a message's pushes in one dialect.
-	Encode func(messages.Dialect, *messages.Entry) []byte
-	// Dropped is told of pushes that will never be sent.
-	Dropped func(peer, reason string, pushes int)
+	Encode   func(messages.Dialect, *messages.Entry) []byte
+	Observer Observer
+}
+
+// Observer is told what becomes of pushes. It must not use an outbox.
+type Observer interface {
+	Pushed(waited time.Duration)
+	Unconfirmed(pushes int)
+	Dropped(peer, reason string, pushes int)
 }
 
 // Budget counts the memory of all waiting pushes, and frees some when it is spent.
 type Budget struct {
-	config   Config
-	used     atomic.Int64
-	shedding sync.Mutex
+	config Config
+	// recalled is the part of used that was read back from history.
+	used, recalled atomic.Int64
+	floor          atomic.Pointer[Floor]
+	shedding       sync.Mutex
 
 	mu       sync.Mutex
 	outboxes map[*Outbox]struct{}
@@ -36,11 +52,16 @@ type Budget struct {
 
 // NewBudget returns one with no outboxes.
 func NewBudget(config Config) *Budget {
-	return &Budget{config: config, outboxes: map[*Outbox]struct{}{}}
+	b := &Budget{config: config, outboxes: map[*Outbox]struct{}{}}
+	b.floor.Store(&Floor{})
+	return b
 }
 
 // Used returns the bytes that waiting pushes hold.
 func (b *Budget) Used() int64 { return b.used.Load() }
+
+// MayRecall reports whether there is room for more from history, which gets a quarter.
+func (b *Budget) MayRecall() bool { return b.recalled.Load() <= b.config.TotalBytes/4 }
 
 // Open returns a new outbox, which is the budget's until it is closed.
 func (b *Budget) Open(owner Owner) *Outbox {
@@ -57,37 +78,72 @@ func (b *Budget) forget(o *Outbox) {
 	delete(b.outboxes, o)
 }
 
+func (b *Budget) all() []*Outbox {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.AppendSeq(make([]*Outbox, 0, len(b.outboxes)), maps.Keys(b.outboxes))
+}
+
 // Backlogs returns those that are not empty.
 func (b *Budget) Backlogs() (backlogs []Backlog) {
-	b.mu.Lock()
-	outboxes := slices.AppendSeq(make([]*Outbox, 0, len(b.outboxes)), maps.Keys(b.outboxes))
-	b.mu.Unlock()
-	for _, o := range outboxes {
-		if backlog := o.backlog(); backlog.Pushes > 0 {
+	for _, o := range b.all() {
+		if backlog, some := o.backlog(); some {
 			backlogs = append(backlogs, backlog)
 		}
 	}
 	return backlogs
 }
 
+// Floor is how far history has been trimmed.
+type Floor struct {
+	// Oldest is the time of the oldest message that it still has.
+	Oldest int64
+	// AsOf is a receive time. Later messages may have been stored since.
+	AsOf int64
+}
+
+// SetFloor takes a new floor. Each outbox is judged by it before it is next used.
+func (b *Budget) SetFloor(floor Floor) { b.floor.Store(&floor) }
+
+// Audit cuts off, now, each peer that is owed a message from below the floor.
+func (b *Budget) Audit() { b.inspect((*Outbox).audit) }
+
+// CheckPace cuts off each peer that is there, is behind, and has not gained between
+// any of the last three calls.
+func (b *Budget) CheckPace() { b.inspect((*Outbox).checkPace) }
+
+func (b *Budget) inspect(check func(*Outbox) (cut bool)) {
+	for _, o := range b.all() {
+		o.mu.Lock()
+		cut := check(o)
+		o.mu.Unlock()
+		if cut {
+			o.owner.Wake()
+		}
+	}
+}
+
 func (b *Budget) exceeded() bool { return b.used.Load() > b.config.TotalBytes }
 
-// shed frees a quarter of the budget, at the cost of the peers that have been
-// behind for longest. Those that keep up are the last to be touched.
+// shed frees a quarter of the budget, beginning with the peers that have been behind for
+// longest. What history has costs nobody a message, so all of that goes first.
 func (b *Budget) shed() {
 	b.shedding.Lock()
 	defer b.shedding.Unlock()
 	if !b.exceeded() {
 		return
 	}
-	backlogs := b.Backlogs()
-	slices.SortFunc(backlogs, func(x, y Backlog) int {
-		return cmp.Or(x.since.Compare(y.since), cmp.Compare(y.Bytes, x.Bytes))
-	})
-	for _, backlog := range backlogs {
-		if b.used.Load() <= b.config.TotalBytes/4*3 {
-			return
+	for _, relieve := range []func(*Outbox){(*Outbox).foldWaiting, (*Outbox).evict} {
+		backlogs := slices.DeleteFunc(b.Backlogs(), func(backlog Backlog) bool { return backlog.Bytes == 0 })
+		slices.SortFunc(backlogs, func(x, y Backlog) int { return cmp.Or(x.since.Compare(y.since), cmp.Compare(y.Bytes, x.Bytes)) })
+		for _, backlog := range backlogs {
+			if b.used.Load() <= b.config.TotalBytes/4*3 {
+				return
+			}
+			backlog.outbox.mu.Lock()
+			relieve(backlog.outbox)
+			backlog.outbox.mu.Unlock()
+			backlog.outbox.owner.Wake()
 		}
-		backlog.outbox.cutOff(messages.CloseMemoryPressure, 0)
 	}
 }

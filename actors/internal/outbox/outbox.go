@@ -1,6 +1,7 @@
 package outbox
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -9,11 +10,9 @@ import (
 
 const (
 	// slotSize is what a place in a queue weighs, with the slack of its slice.
-	slotSize = 32
-	// A batch fits in one Noise frame, unless its first push alone does not.
-	maxBatchBytes = 60 << 10
+	slotSize = 48
 	// An emptied queue keeps this many slots.
-	keptSlots = 16
+	spareSlots = 16
 )
 
 // Owner is the peer that an outbox belongs to.
@@ -29,205 +28,198 @@ type Outbox struct {
 	budget *Budget
 	owner  Owner
 
-	mu    sync.Mutex
+	mu sync.Mutex
+	// queue is all that the peer is owed, in order: what is sent and not confirmed, what is
+	// being written, and what waits.
 	queue []slot
+	sending
+	// bytes is the size of the parcels that it holds, and gaps the number of its gaps.
 	bytes int64
+	gaps  int
 	// waited is the part of bytes that was there when the peer returned. It does not
 	// count against the limit, or the next push would cost the peer all of it.
 	waited int64
-	// attended means that the session knows of the pushes, so put need not wake it.
-	attended bool
-	// writing is the number of pushes with the link: zero after a discard.
-	writing int
-	// claimant is the number of the link that a write runs on, or zero.
-	claimant  uint64
-	reachable bool
-	closed    bool
-	cutFor    messages.CloseReason
+	// gain is how many more pushes the peer has taken than have come, since its pace was
+	// last checked, and losses is how many checks in a row found none.
+	gain, losses int32
+
+	// attended means that the session knows of the pushes, so a put need not wake it.
+	attended          bool
+	reachable, closed bool
+	verdict           Verdict
 }
 
+// slot is a push or, without a parcel, the place of a gap.
 type slot struct {
 	parcel *Parcel
 	feed   *Feed
+	// gap is also set on a push that came out of one, so that it can go back.
+	gap *gap
+	// inMemory marks a push that history cannot give back.
+	inMemory bool
 }
 
-type putResult int
+// Verdict is what a session must do about its outbox. The zero value is nothing.
+type Verdict struct {
+	Reason messages.CloseReason
+	// OnlyLink means that the link must go and the subscriptions stay. Otherwise pushes
+	// have been lost, so both go.
+	OnlyLink bool
+}
 
-const (
-	queued putResult = iota
-	needsWaking
-	// overflowed means that a reachable peer is over its budget.
-	overflowed
-	// refusedAway means that an unreachable one is: it keeps what came first.
-	refusedAway
-	refusedClosed
-)
-
-func (o *Outbox) put(p *Parcel, feed *Feed) putResult {
+// Verdict returns the one that stands.
+func (o *Outbox) Verdict() Verdict {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	switch full := len(o.queue) > 0 && o.bytes-o.waited+p.size > o.budget.config.PeerBytes; {
-	case o.closed || feed.closed:
-		return refusedClosed
-	case full && o.reachable:
-		return overflowed
-	case full:
-		return refusedAway
-	}
-	p.holders.Add(1)
-	o.budget.used.Add(slotSize)
-	o.queue = append(o.queue, slot{p, feed})
-	o.bytes += p.size
-	if o.attended {
-		return queued
-	}
-	o.attended = true
-	return needsWaking
+	o.audit()
+	return o.verdict
 }
 
-// Claim reserves the outbox for one write on a link, if it has pushes and no write runs.
-func (o *Outbox) Claim(link uint64) bool {
+// SetReachable says whether the peer has a link. One without is owed again what it had
+// not confirmed, and holds in memory only what history lacks.
+func (o *Outbox) SetReachable(reachable bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.claimant != 0 {
-		return false
+	if o.verdict.OnlyLink {
+		o.verdict = Verdict{}
 	}
-	if o.attended = len(o.queue) > 0; o.attended {
-		o.claimant = link
-	}
-	return o.attended
+	o.setReachable(reachable)
 }
 
-// ClaimedBy reports whether a write runs on that link.
-func (o *Outbox) ClaimedBy(link uint64) bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.claimant == link
-}
-
-// Peek appends the first batch to pushes, and leaves it in the queue.
-func (o *Outbox) Peek(pushes []messages.Push) []messages.Push {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	bytes := int64(0)
-	for i, s := range o.queue {
-		if bytes += s.parcel.size; bytes > maxBatchBytes && i > 0 {
-			break
-		}
-		pushes = append(pushes, messages.Push{
-			Entry:          s.parcel.entry,
-			Body:           s.parcel.bodies[s.feed.dialect],
-			Dialect:        s.feed.dialect,
-			SubscriptionID: s.feed.id,
-		})
+func (o *Outbox) setReachable(reachable bool) {
+	if reachable == o.reachable {
+		return
 	}
-	o.writing = len(pushes)
-	return pushes
-}
-
-// Finish ends a write that sent some of the batch, and reports whether more waits. It
-// tells observe, which must not use the outbox, how long each push waited.
-func (o *Outbox) Finish(sent int, observe func(waited time.Duration)) bool {
-	now := time.Now()
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	sent = min(sent, o.writing)
-	for _, s := range o.queue[:sent] {
-		observe(now.Sub(s.parcel.queuedAt))
-	}
-	o.removeFirst(sent)
-	o.writing, o.claimant, o.attended = 0, 0, len(o.queue) > 0
-	return o.attended
-}
-
-func (o *Outbox) removeFirst(count int) {
-	for _, s := range o.queue[:count] {
-		o.bytes -= s.parcel.size
-		o.waited = max(o.waited-s.parcel.size, 0)
-		s.parcel.Release()
-	}
-	o.budget.used.Add(-slotSize * int64(count))
-	clear(o.queue[:count])
-	switch {
-	case count < len(o.queue):
-		o.queue = o.queue[count:]
-	case cap(o.queue) > keptSlots:
-		o.queue = nil
-	default:
-		o.queue = o.queue[:0]
+	o.reachable, o.waited, o.gain, o.losses = reachable, 0, 0, 0
+	if reachable {
+		o.waited = min(o.bytes, o.budget.config.PeerBytes)
+	} else {
+		o.takeBack()
+		o.foldWaiting()
 	}
 }
 
 // Discard empties the outbox, and opens it again if it was cut off.
 func (o *Outbox) Discard(reason string) {
 	o.mu.Lock()
-	o.cutFor = ""
-	lost := o.empty(false)
-	o.mu.Unlock()
-	o.budget.config.Dropped(o.owner.ID(), reason, lost)
+	defer o.mu.Unlock()
+	o.empty(reason, 0)
+	o.closed, o.verdict = false, Verdict{}
 }
 
-// Close empties the outbox for good.
-func (o *Outbox) Close(reason string) {
+// Close empties the outbox for good. If its position is saved, only what history lacks is lost.
+func (o *Outbox) Close(reason string, saved bool) {
 	o.budget.forget(o)
 	o.mu.Lock()
-	lost := o.empty(true)
-	o.mu.Unlock()
-	o.budget.config.Dropped(o.owner.ID(), reason, lost)
+	defer o.mu.Unlock()
+	spared := 0
+	if saved {
+		o.setReachable(false)
+		for g := range o.eachGap {
+			spared += g.owed
+		}
+	}
+	o.empty(reason, -spared)
+	o.closed = true
 }
 
 // cutOff frees the outbox at once, and closes it until its session has dismissed the peer.
 func (o *Outbox) cutOff(reason messages.CloseReason, refused int) {
-	o.mu.Lock()
 	if !o.closed {
-		o.cutFor = reason
-	}
-	lost := o.empty(true)
-	o.mu.Unlock()
-	o.budget.config.Dropped(o.owner.ID(), string(reason), refused+lost)
-	o.owner.Wake()
-}
-
-func (o *Outbox) empty(closed bool) int {
-	lost := len(o.queue)
-	o.removeFirst(lost)
-	o.writing, o.closed, o.attended = 0, closed, o.claimant != 0
-	return lost
-}
-
-// CutFor returns why the outbox was cut off, if it was.
-func (o *Outbox) CutFor() messages.CloseReason {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.cutFor
-}
-
-// SetReachable says whether the peer has a link.
-func (o *Outbox) SetReachable(reachable bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.reachable, o.waited = reachable, 0
-	if reachable {
-		o.waited = min(o.bytes, o.budget.config.PeerBytes)
+		o.empty(string(reason), refused)
+		o.closed, o.verdict = true, Verdict{Reason: reason}
 	}
 }
 
-// Backlog is what waits for one peer.
+// evict frees the memory that folding has left. If that is only pushes that wait to be
+// confirmed, it costs the peer its link, and no message.
+func (o *Outbox) evict() {
+	if o.reachable && o.confirms && !slices.ContainsFunc(o.queue, slot.holdsUnstored) {
+		o.setReachable(false)
+		o.verdict = Verdict{Reason: messages.CloseMemoryPressure, OnlyLink: true}
+	} else if o.bytes > 0 {
+		o.cutOff(messages.CloseMemoryPressure, 0)
+	}
+}
+
+func (s slot) holdsUnstored() bool { return s.inMemory || s.parcel == nil && len(s.gap.inMemory) > 0 }
+
+func (o *Outbox) checkPace() (cut bool) {
+	if o.losses++; o.gaps == 0 || !o.reachable {
+		o.losses = 0
+	} else if o.gain > 0 {
+		o.losses = 1
+	}
+	o.gain = 0
+	if cut = o.losses >= 3; cut {
+		o.cutOff(messages.CloseSlowConsumer, 0)
+	}
+	return cut
+}
+
+// empty reports as dropped all that was not sent, and more.
+func (o *Outbox) empty(reason string, more int) {
+	o.budget.config.Observer.Dropped(o.owner.ID(), reason, o.pushes()-o.sent+more)
+	for _, s := range o.queue {
+		if s.parcel != nil {
+			o.release(s.parcel)
+			continue
+		}
+		for _, p := range s.gap.inMemory {
+			o.release(p)
+		}
+		s.feed.open = nil
+	}
+	o.queue, o.gaps, o.sending = nil, 0, sending{claimant: o.claimant}
+	o.attended = o.claimant != 0
+}
+
+func (o *Outbox) hold(p *Parcel) {
+	p.holders.Add(1)
+	o.budget.used.Add(slotSize)
+	o.bytes += p.size
+}
+
+func (o *Outbox) release(p *Parcel) {
+	o.bytes -= p.size
+	o.waited = max(o.waited-p.size, 0)
+	o.budget.used.Add(-slotSize)
+	p.Release()
+}
+
+// pushes counts all that the peer is known to be owed.
+func (o *Outbox) pushes() int {
+	pushes := len(o.queue) - o.gaps
+	for g := range o.eachGap {
+		pushes += g.owed + len(g.inMemory)
+	}
+	return pushes
+}
+
+// Backlog is what one peer is owed.
 type Backlog struct {
-	Peer      string
-	Pushes    int
-	Bytes     int64
-	Reachable bool
+	Peer   string
+	Pushes int
+	// Bytes is the size of those in memory.
+	Bytes int64
+	// Behind means that some are only in history.
+	Behind, Reachable bool
 
 	outbox *Outbox
 	since  time.Time
 }
 
-func (o *Outbox) backlog() Backlog {
+func (o *Outbox) backlog() (backlog Backlog, some bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if len(o.queue) == 0 {
-		return Backlog{}
+		return backlog, false
 	}
-	return Backlog{Peer: o.owner.ID(), Pushes: len(o.queue), Bytes: o.bytes, Reachable: o.reachable, outbox: o, since: o.queue[0].parcel.queuedAt}
+	backlog = Backlog{Peer: o.owner.ID(), Pushes: o.pushes(), Bytes: o.bytes, Behind: o.gaps > 0, Reachable: o.reachable, outbox: o}
+	if first := o.queue[0]; first.parcel != nil {
+		backlog.since = first.parcel.queuedAt
+	} else {
+		backlog.since = time.Unix(0, first.gap.next)
+	}
+	return backlog, true
 }

@@ -13,5 +13,10 @@ func (*Wake) IgnoreDeadLetterLogging()        {}
 func (*LinkLost) IgnoreDeadLetterLogging()    {}
 func (*Dismiss) IgnoreDeadLetterLogging()     {}
 func (*Idle) IgnoreDeadLetterLogging()        {}
-func (*Expire) IgnoreDeadLetterLogging()      {}
+func (*Misfiled) IgnoreDeadLetterLogging()    {}
+func (*Review) IgnoreDeadLetterLogging()      {}
+func (*Supersede) IgnoreDeadLetterLogging()   {}
+func (*Replay) IgnoreDeadLetterLogging()      {}
+func (*Replayed) IgnoreDeadLetterLogging()    {}
+func (*Save) IgnoreDeadLetterLogging()        {}
 func (*Commit) IgnoreDeadLetterLogging()      {}

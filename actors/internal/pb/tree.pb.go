@@ -33,9 +33,13 @@ type Routed struct {
 	// Who published it.
 	Peer string `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
 	// As in Published.
-	Repeat        bool   `protobuf:"varint,4,opt,name=repeat,proto3" json:"repeat,omitempty"`
-	NotStored     string `protobuf:"bytes,5,opt,name=not_stored,json=notStored,proto3" json:"not_stored,omitempty"`
-	RelayPeers    uint32 `protobuf:"varint,6,opt,name=relay_peers,json=relayPeers,proto3" json:"relay_peers,omitempty"`
+	Repeat     bool   `protobuf:"varint,4,opt,name=repeat,proto3" json:"repeat,omitempty"`
+	NotStored  string `protobuf:"bytes,5,opt,name=not_stored,json=notStored,proto3" json:"not_stored,omitempty"`
+	RelayPeers uint32 `protobuf:"varint,6,opt,name=relay_peers,json=relayPeers,proto3" json:"relay_peers,omitempty"`
+	// As in Publish.
+	Missed bool `protobuf:"varint,7,opt,name=missed,proto3" json:"missed,omitempty"`
+	// Some subscriber is owed the message, and may have to read it back from history.
+	Owed          bool `protobuf:"varint,8,opt,name=owed,proto3" json:"owed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -112,6 +116,84 @@ func (x *Routed) GetRelayPeers() uint32 {
 	return 0
 }
 
+func (x *Routed) GetMissed() bool {
+	if x != nil {
+		return x.Missed
+	}
+	return false
+}
+
+func (x *Routed) GetOwed() bool {
+	if x != nil {
+		return x.Owed
+	}
+	return false
+}
+
+// Misfiled tells a fan-out that history does not have a message where its subscribers
+// would look. The fan-out then answers the publisher.
+type Misfiled struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Routed *Routed                `protobuf:"bytes,1,opt,name=routed,proto3" json:"routed,omitempty"`
+	// The receive time that history has it under, or zero.
+	FiledAt int64 `protobuf:"varint,2,opt,name=filed_at,json=filedAt,proto3" json:"filed_at,omitempty"`
+	// Why it was not stored, if it was not.
+	Failure       *messages.Failure `protobuf:"bytes,3,opt,name=failure,proto3" json:"failure,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Misfiled) Reset() {
+	*x = Misfiled{}
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Misfiled) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Misfiled) ProtoMessage() {}
+
+func (x *Misfiled) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Misfiled.ProtoReflect.Descriptor instead.
+func (*Misfiled) Descriptor() ([]byte, []int) {
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Misfiled) GetRouted() *Routed {
+	if x != nil {
+		return x.Routed
+	}
+	return nil
+}
+
+func (x *Misfiled) GetFiledAt() int64 {
+	if x != nil {
+		return x.FiledAt
+	}
+	return 0
+}
+
+func (x *Misfiled) GetFailure() *messages.Failure {
+	if x != nil {
+		return x.Failure
+	}
+	return nil
+}
+
 // Index tells a fan-out of a change in one subscription's criteria.
 type Index struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -124,7 +206,7 @@ type Index struct {
 
 func (x *Index) Reset() {
 	*x = Index{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -136,7 +218,7 @@ func (x *Index) String() string {
 func (*Index) ProtoMessage() {}
 
 func (x *Index) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[1]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -149,7 +231,7 @@ func (x *Index) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Index.ProtoReflect.Descriptor instead.
 func (*Index) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{1}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Index) GetSubscription() uint64 {
@@ -193,7 +275,7 @@ type PeerRequest struct {
 
 func (x *PeerRequest) Reset() {
 	*x = PeerRequest{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -205,7 +287,7 @@ func (x *PeerRequest) String() string {
 func (*PeerRequest) ProtoMessage() {}
 
 func (x *PeerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[2]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -218,7 +300,7 @@ func (x *PeerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest.ProtoReflect.Descriptor instead.
 func (*PeerRequest) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *PeerRequest) GetPeer() string {
@@ -330,7 +412,7 @@ type Wake struct {
 
 func (x *Wake) Reset() {
 	*x = Wake{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -342,7 +424,7 @@ func (x *Wake) String() string {
 func (*Wake) ProtoMessage() {}
 
 func (x *Wake) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[3]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -355,7 +437,7 @@ func (x *Wake) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Wake.ProtoReflect.Descriptor instead.
 func (*Wake) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{4}
 }
 
 // LinkLost tells a session that a link is gone or failed.
@@ -371,7 +453,7 @@ type LinkLost struct {
 
 func (x *LinkLost) Reset() {
 	*x = LinkLost{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -383,7 +465,7 @@ func (x *LinkLost) String() string {
 func (*LinkLost) ProtoMessage() {}
 
 func (x *LinkLost) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[4]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -396,7 +478,7 @@ func (x *LinkLost) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LinkLost.ProtoReflect.Descriptor instead.
 func (*LinkLost) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{4}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *LinkLost) GetAttachment() uint64 {
@@ -423,7 +505,7 @@ type Dismiss struct {
 
 func (x *Dismiss) Reset() {
 	*x = Dismiss{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -435,7 +517,7 @@ func (x *Dismiss) String() string {
 func (*Dismiss) ProtoMessage() {}
 
 func (x *Dismiss) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[5]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -448,7 +530,7 @@ func (x *Dismiss) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dismiss.ProtoReflect.Descriptor instead.
 func (*Dismiss) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{5}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Dismiss) GetReason() string {
@@ -458,7 +540,7 @@ func (x *Dismiss) GetReason() string {
 	return ""
 }
 
-// Idle tells the session's parent that it has no subscription left.
+// Idle tells the session's parent that it has no link, and so nothing to do.
 type Idle struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Peer  string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
@@ -470,7 +552,7 @@ type Idle struct {
 
 func (x *Idle) Reset() {
 	*x = Idle{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -482,7 +564,7 @@ func (x *Idle) String() string {
 func (*Idle) ProtoMessage() {}
 
 func (x *Idle) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[6]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -495,7 +577,7 @@ func (x *Idle) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Idle.ProtoReflect.Descriptor instead.
 func (*Idle) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{6}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Idle) GetPeer() string {
@@ -512,28 +594,29 @@ func (x *Idle) GetRequests() uint64 {
 	return 0
 }
 
-// Expire tells a session that its TTL may have run out.
-type Expire struct {
+// Review tells the sessions' parent that peers who are away may have lost their subscriptions.
+type Review struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peers         []string               `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Expire) Reset() {
-	*x = Expire{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
+func (x *Review) Reset() {
+	*x = Review{}
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Expire) String() string {
+func (x *Review) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Expire) ProtoMessage() {}
+func (*Review) ProtoMessage() {}
 
-func (x *Expire) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[7]
+func (x *Review) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -544,12 +627,200 @@ func (x *Expire) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Expire.ProtoReflect.Descriptor instead.
-func (*Expire) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{7}
+// Deprecated: Use Review.ProtoReflect.Descriptor instead.
+func (*Review) Descriptor() ([]byte, []int) {
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{8}
 }
 
-// Commit tells a shard to write what it has gathered.
+func (x *Review) GetPeers() []string {
+	if x != nil {
+		return x.Peers
+	}
+	return nil
+}
+
+// Supersede tells a session that a link's time to answer is up.
+type Supersede struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Attachment    uint64                 `protobuf:"varint,1,opt,name=attachment,proto3" json:"attachment,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Supersede) Reset() {
+	*x = Supersede{}
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Supersede) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Supersede) ProtoMessage() {}
+
+func (x *Supersede) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Supersede.ProtoReflect.Descriptor instead.
+func (*Supersede) Descriptor() ([]byte, []int) {
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Supersede) GetAttachment() uint64 {
+	if x != nil {
+		return x.Attachment
+	}
+	return 0
+}
+
+// Replay asks for a page of history to be put in a peer's outbox. The answer is Replayed.
+type Replay struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peer          string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Replay) Reset() {
+	*x = Replay{}
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Replay) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Replay) ProtoMessage() {}
+
+func (x *Replay) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Replay.ProtoReflect.Descriptor instead.
+func (*Replay) Descriptor() ([]byte, []int) {
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Replay) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+// Replayed tells a session to look at its outbox again.
+type Replayed struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many nanoseconds to wait first.
+	Wait          int64 `protobuf:"varint,1,opt,name=wait,proto3" json:"wait,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Replayed) Reset() {
+	*x = Replayed{}
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Replayed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Replayed) ProtoMessage() {}
+
+func (x *Replayed) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Replayed.ProtoReflect.Descriptor instead.
+func (*Replayed) Descriptor() ([]byte, []int) {
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Replayed) GetWait() int64 {
+	if x != nil {
+		return x.Wait
+	}
+	return 0
+}
+
+// Save asks for a peer's subscriptions to be written down. The answer is Accepted.
+type Save struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peer          string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Save) Reset() {
+	*x = Save{}
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Save) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Save) ProtoMessage() {}
+
+func (x *Save) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Save.ProtoReflect.Descriptor instead.
+func (*Save) Descriptor() ([]byte, []int) {
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Save) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+// Commit tells a shard or the scribe to write what it has gathered.
 type Commit struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -558,7 +829,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -570,7 +841,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[8]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -583,7 +854,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{8}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{13}
 }
 
 type Index_Criterion struct {
@@ -596,7 +867,7 @@ type Index_Criterion struct {
 
 func (x *Index_Criterion) Reset() {
 	*x = Index_Criterion{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -608,7 +879,7 @@ func (x *Index_Criterion) String() string {
 func (*Index_Criterion) ProtoMessage() {}
 
 func (x *Index_Criterion) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[9]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -621,7 +892,7 @@ func (x *Index_Criterion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Index_Criterion.ProtoReflect.Descriptor instead.
 func (*Index_Criterion) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{1, 0}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 0}
 }
 
 func (x *Index_Criterion) GetPubsubTopic() string {
@@ -647,7 +918,7 @@ type PeerRequest_Ping struct {
 
 func (x *PeerRequest_Ping) Reset() {
 	*x = PeerRequest_Ping{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -659,7 +930,7 @@ func (x *PeerRequest_Ping) String() string {
 func (*PeerRequest_Ping) ProtoMessage() {}
 
 func (x *PeerRequest_Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[10]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -672,7 +943,7 @@ func (x *PeerRequest_Ping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest_Ping.ProtoReflect.Descriptor instead.
 func (*PeerRequest_Ping) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 0}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3, 0}
 }
 
 // Resume offers the link to a session that has none.
@@ -684,7 +955,7 @@ type PeerRequest_Resume struct {
 
 func (x *PeerRequest_Resume) Reset() {
 	*x = PeerRequest_Resume{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -696,7 +967,7 @@ func (x *PeerRequest_Resume) String() string {
 func (*PeerRequest_Resume) ProtoMessage() {}
 
 func (x *PeerRequest_Resume) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[11]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -709,7 +980,7 @@ func (x *PeerRequest_Resume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest_Resume.ProtoReflect.Descriptor instead.
 func (*PeerRequest_Resume) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 1}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3, 1}
 }
 
 // Leave ends the session.
@@ -721,7 +992,7 @@ type PeerRequest_Leave struct {
 
 func (x *PeerRequest_Leave) Reset() {
 	*x = PeerRequest_Leave{}
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -733,7 +1004,7 @@ func (x *PeerRequest_Leave) String() string {
 func (*PeerRequest_Leave) ProtoMessage() {}
 
 func (x *PeerRequest_Leave) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_tree_tree_proto_msgTypes[12]
+	mi := &file_wakurouter_tree_tree_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -746,14 +1017,14 @@ func (x *PeerRequest_Leave) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PeerRequest_Leave.ProtoReflect.Descriptor instead.
 func (*PeerRequest_Leave) Descriptor() ([]byte, []int) {
-	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{2, 2}
+	return file_wakurouter_tree_tree_proto_rawDescGZIP(), []int{3, 2}
 }
 
 var File_wakurouter_tree_tree_proto protoreflect.FileDescriptor
 
 const file_wakurouter_tree_tree_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/tree/tree.proto\x12\x0fwakurouter.tree\x1a\x1awakurouter/v1/filter.proto\x1a\x1bwakurouter/v1/message.proto\x1a\x1bwakurouter/v1/publish.proto\"\xcf\x01\n" +
+	"\x1awakurouter/tree/tree.proto\x12\x0fwakurouter.tree\x1a\x1awakurouter/v1/filter.proto\x1a\x1bwakurouter/v1/message.proto\x1a\x1bwakurouter/v1/publish.proto\"\xfb\x01\n" +
 	"\x06Routed\x12*\n" +
 	"\x05entry\x18\x01 \x01(\v2\x14.wakurouter.v1.EntryR\x05entry\x12-\n" +
 	"\x06origin\x18\x02 \x01(\x0e2\x15.wakurouter.v1.OriginR\x06origin\x12\x12\n" +
@@ -762,7 +1033,13 @@ const file_wakurouter_tree_tree_proto_rawDesc = "" +
 	"\n" +
 	"not_stored\x18\x05 \x01(\tR\tnotStored\x12\x1f\n" +
 	"\vrelay_peers\x18\x06 \x01(\rR\n" +
-	"relayPeers\"\xee\x01\n" +
+	"relayPeers\x12\x16\n" +
+	"\x06missed\x18\a \x01(\bR\x06missed\x12\x12\n" +
+	"\x04owed\x18\b \x01(\bR\x04owed\"\x88\x01\n" +
+	"\bMisfiled\x12/\n" +
+	"\x06routed\x18\x01 \x01(\v2\x17.wakurouter.tree.RoutedR\x06routed\x12\x19\n" +
+	"\bfiled_at\x18\x02 \x01(\x03R\afiledAt\x120\n" +
+	"\afailure\x18\x03 \x01(\v2\x16.wakurouter.v1.FailureR\afailure\"\xee\x01\n" +
 	"\x05Index\x12\"\n" +
 	"\fsubscription\x18\x01 \x01(\x04R\fsubscription\x122\n" +
 	"\x03add\x18\x02 \x03(\v2 .wakurouter.tree.Index.CriterionR\x03add\x128\n" +
@@ -792,8 +1069,19 @@ const file_wakurouter_tree_tree_proto_rawDesc = "" +
 	"\x06reason\x18\x01 \x01(\tR\x06reason\"6\n" +
 	"\x04Idle\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\tR\x04peer\x12\x1a\n" +
-	"\brequests\x18\x02 \x01(\x04R\brequests\"\b\n" +
-	"\x06Expire\"\b\n" +
+	"\brequests\x18\x02 \x01(\x04R\brequests\"\x1e\n" +
+	"\x06Review\x12\x14\n" +
+	"\x05peers\x18\x01 \x03(\tR\x05peers\"+\n" +
+	"\tSupersede\x12\x1e\n" +
+	"\n" +
+	"attachment\x18\x01 \x01(\x04R\n" +
+	"attachment\"\x1c\n" +
+	"\x06Replay\x12\x12\n" +
+	"\x04peer\x18\x01 \x01(\tR\x04peer\"\x1e\n" +
+	"\bReplayed\x12\x12\n" +
+	"\x04wait\x18\x01 \x01(\x03R\x04wait\"\x1a\n" +
+	"\x04Save\x12\x12\n" +
+	"\x04peer\x18\x01 \x01(\tR\x04peer\"\b\n" +
 	"\x06CommitB5Z3github.com/wakurouter/wakurouter/actors/internal/pbb\x06proto3"
 
 var (
@@ -808,41 +1096,49 @@ func file_wakurouter_tree_tree_proto_rawDescGZIP() []byte {
 	return file_wakurouter_tree_tree_proto_rawDescData
 }
 
-var file_wakurouter_tree_tree_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_wakurouter_tree_tree_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_wakurouter_tree_tree_proto_goTypes = []any{
 	(*Routed)(nil),               // 0: wakurouter.tree.Routed
-	(*Index)(nil),                // 1: wakurouter.tree.Index
-	(*PeerRequest)(nil),          // 2: wakurouter.tree.PeerRequest
-	(*Wake)(nil),                 // 3: wakurouter.tree.Wake
-	(*LinkLost)(nil),             // 4: wakurouter.tree.LinkLost
-	(*Dismiss)(nil),              // 5: wakurouter.tree.Dismiss
-	(*Idle)(nil),                 // 6: wakurouter.tree.Idle
-	(*Expire)(nil),               // 7: wakurouter.tree.Expire
-	(*Commit)(nil),               // 8: wakurouter.tree.Commit
-	(*Index_Criterion)(nil),      // 9: wakurouter.tree.Index.Criterion
-	(*PeerRequest_Ping)(nil),     // 10: wakurouter.tree.PeerRequest.Ping
-	(*PeerRequest_Resume)(nil),   // 11: wakurouter.tree.PeerRequest.Resume
-	(*PeerRequest_Leave)(nil),    // 12: wakurouter.tree.PeerRequest.Leave
-	(*messages.Entry)(nil),       // 13: wakurouter.v1.Entry
-	(messages.Origin)(0),         // 14: wakurouter.v1.Origin
-	(*messages.Subscribe)(nil),   // 15: wakurouter.v1.Subscribe
-	(*messages.Unsubscribe)(nil), // 16: wakurouter.v1.Unsubscribe
+	(*Misfiled)(nil),             // 1: wakurouter.tree.Misfiled
+	(*Index)(nil),                // 2: wakurouter.tree.Index
+	(*PeerRequest)(nil),          // 3: wakurouter.tree.PeerRequest
+	(*Wake)(nil),                 // 4: wakurouter.tree.Wake
+	(*LinkLost)(nil),             // 5: wakurouter.tree.LinkLost
+	(*Dismiss)(nil),              // 6: wakurouter.tree.Dismiss
+	(*Idle)(nil),                 // 7: wakurouter.tree.Idle
+	(*Review)(nil),               // 8: wakurouter.tree.Review
+	(*Supersede)(nil),            // 9: wakurouter.tree.Supersede
+	(*Replay)(nil),               // 10: wakurouter.tree.Replay
+	(*Replayed)(nil),             // 11: wakurouter.tree.Replayed
+	(*Save)(nil),                 // 12: wakurouter.tree.Save
+	(*Commit)(nil),               // 13: wakurouter.tree.Commit
+	(*Index_Criterion)(nil),      // 14: wakurouter.tree.Index.Criterion
+	(*PeerRequest_Ping)(nil),     // 15: wakurouter.tree.PeerRequest.Ping
+	(*PeerRequest_Resume)(nil),   // 16: wakurouter.tree.PeerRequest.Resume
+	(*PeerRequest_Leave)(nil),    // 17: wakurouter.tree.PeerRequest.Leave
+	(*messages.Entry)(nil),       // 18: wakurouter.v1.Entry
+	(messages.Origin)(0),         // 19: wakurouter.v1.Origin
+	(*messages.Failure)(nil),     // 20: wakurouter.v1.Failure
+	(*messages.Subscribe)(nil),   // 21: wakurouter.v1.Subscribe
+	(*messages.Unsubscribe)(nil), // 22: wakurouter.v1.Unsubscribe
 }
 var file_wakurouter_tree_tree_proto_depIdxs = []int32{
-	13, // 0: wakurouter.tree.Routed.entry:type_name -> wakurouter.v1.Entry
-	14, // 1: wakurouter.tree.Routed.origin:type_name -> wakurouter.v1.Origin
-	9,  // 2: wakurouter.tree.Index.add:type_name -> wakurouter.tree.Index.Criterion
-	9,  // 3: wakurouter.tree.Index.remove:type_name -> wakurouter.tree.Index.Criterion
-	15, // 4: wakurouter.tree.PeerRequest.subscribe:type_name -> wakurouter.v1.Subscribe
-	16, // 5: wakurouter.tree.PeerRequest.unsubscribe:type_name -> wakurouter.v1.Unsubscribe
-	10, // 6: wakurouter.tree.PeerRequest.ping:type_name -> wakurouter.tree.PeerRequest.Ping
-	11, // 7: wakurouter.tree.PeerRequest.resume:type_name -> wakurouter.tree.PeerRequest.Resume
-	12, // 8: wakurouter.tree.PeerRequest.leave:type_name -> wakurouter.tree.PeerRequest.Leave
-	9,  // [9:9] is the sub-list for method output_type
-	9,  // [9:9] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	18, // 0: wakurouter.tree.Routed.entry:type_name -> wakurouter.v1.Entry
+	19, // 1: wakurouter.tree.Routed.origin:type_name -> wakurouter.v1.Origin
+	0,  // 2: wakurouter.tree.Misfiled.routed:type_name -> wakurouter.tree.Routed
+	20, // 3: wakurouter.tree.Misfiled.failure:type_name -> wakurouter.v1.Failure
+	14, // 4: wakurouter.tree.Index.add:type_name -> wakurouter.tree.Index.Criterion
+	14, // 5: wakurouter.tree.Index.remove:type_name -> wakurouter.tree.Index.Criterion
+	21, // 6: wakurouter.tree.PeerRequest.subscribe:type_name -> wakurouter.v1.Subscribe
+	22, // 7: wakurouter.tree.PeerRequest.unsubscribe:type_name -> wakurouter.v1.Unsubscribe
+	15, // 8: wakurouter.tree.PeerRequest.ping:type_name -> wakurouter.tree.PeerRequest.Ping
+	16, // 9: wakurouter.tree.PeerRequest.resume:type_name -> wakurouter.tree.PeerRequest.Resume
+	17, // 10: wakurouter.tree.PeerRequest.leave:type_name -> wakurouter.tree.PeerRequest.Leave
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_wakurouter_tree_tree_proto_init() }
@@ -850,7 +1146,7 @@ func file_wakurouter_tree_tree_proto_init() {
 	if File_wakurouter_tree_tree_proto != nil {
 		return
 	}
-	file_wakurouter_tree_tree_proto_msgTypes[2].OneofWrappers = []any{
+	file_wakurouter_tree_tree_proto_msgTypes[3].OneofWrappers = []any{
 		(*PeerRequest_Subscribe)(nil),
 		(*PeerRequest_Unsubscribe)(nil),
 		(*PeerRequest_Ping_)(nil),
@@ -863,7 +1159,7 @@ func file_wakurouter_tree_tree_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_tree_tree_proto_rawDesc), len(file_wakurouter_tree_tree_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

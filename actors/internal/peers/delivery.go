@@ -1,52 +1,109 @@
 package peers
 
 import (
+	"math/rand/v2"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
+	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
+	"github.com/wakurouter/wakurouter/actors/internal/roster"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// supersedeAfter is how long a write on a peer's old link may hold up its new one.
+// supersedeAfter is how long a peer's old link may hold up its new one.
 const supersedeAfter = time.Second
 
-// flush starts a write if pushes wait.
+// flush takes the outbox's next step on the present link.
 func (s *Session) flush(ctx actor.Context) {
-	s.obeyCutOff(ctx)
-	if s.writer != nil && s.Peer.Outbox().Claim(s.writer.Number) {
+	switch s.Peer.Outbox().Claim(s.writer.Number) {
+	case outbox.Write:
 		s.writer.start()
+	case outbox.Replay:
+		if !s.replaying {
+			s.replaying = true
+			ctx.Request(s.Replayers[rand.N(len(s.Replayers))], &pb.Replay{Peer: s.Peer.ID()})
+		}
+	case outbox.Wait:
 	}
 }
 
-func (s *Session) obeyCutOff(ctx actor.Context) {
-	if reason := s.Peer.Outbox().CutFor(); reason != "" {
-		s.dismiss(ctx, reason)
+func (s *Session) replayed(answer *pb.Replayed) {
+	if s.replaying = answer.Wait > 0; s.replaying {
+		s.tellAfter(time.Duration(answer.Wait), &pb.Replayed{})
+	}
+}
+
+func (s *Session) tellAfter(wait time.Duration, message proto.Message) {
+	time.AfterFunc(wait, func() { s.Peer.Tell(message) })
+}
+
+func (s *Session) obeyVerdict(ctx actor.Context) {
+	switch verdict := s.Peer.Outbox().Verdict(); {
+	case verdict.Reason == "":
+	case !verdict.OnlyLink:
+		s.dismiss(ctx, verdict.Reason)
+	case s.writer != nil:
+		s.linkLost(&pb.LinkLost{Attachment: s.writer.Number, CloseReason: string(verdict.Reason)})
 	}
 }
 
 // attach makes link the one that carries the peer's pushes. A request can
 // outlast its link, which then does not displace another.
 func (s *Session) attach(link messages.Link) {
-	old, peer := s.Peer.Attachment(), s.Peer
-	if old != nil && (old.Link == link || link.Context().Err() != nil) {
+	if old := s.writer; old != nil && (old.Link == link || link.Context().Err() != nil) {
 		return
 	}
-	if old != nil && peer.Outbox().ClaimedBy(old.Number) {
-		time.AfterFunc(supersedeAfter, func() {
-			if peer.Outbox().ClaimedBy(old.Number) && peer.Link() != old.Link {
-				s.closeLink(old.Link, messages.CloseSuperseded)
-			}
-		})
+	s.stopWriter()
+	if old := s.Peer.Attach(link); old != nil && s.challenge(old) {
+		s.awaitEnd(old)
 	}
-	s.detach()
-	peer.Attach(link)
+	s.standby = nil
 	s.startWriter()
-	if !peer.Deadline().IsZero() {
-		peer.SetDeadline(time.Time{})
-		s.Observer.Session(messages.Event_KIND_SESSION_RESUMED, peer.ID(), "")
+	if !s.Peer.Deadline().IsZero() {
+		s.Peer.SetDeadline(time.Time{})
+		s.Observer.Session(messages.Event_KIND_SESSION_RESUMED, s.Peer.ID(), "")
 	}
+}
+
+// offer takes a link on which no request came, if the present one is gone or does not answer.
+func (s *Session) offer(link messages.Link) {
+	switch {
+	case s.writer == nil:
+		s.attach(link)
+	case s.writer.Link != link && s.challenge(s.writer.Attachment):
+		s.standby = link
+		s.tellAfter(supersedeAfter, &pb.Supersede{Attachment: s.writer.Number})
+	}
+}
+
+func (s *Session) supersede(attachment uint64) {
+	link := s.standby
+	if s.standby = nil; link != nil && s.writer != nil && s.writer.Number == attachment && !s.Peer.Outbox().Answered() {
+		s.attach(link)
+	}
+}
+
+// challenge asks a link to confirm its pushes at once, and reports whether it has any.
+func (s *Session) challenge(a *roster.Attachment) bool {
+	if !s.Peer.Outbox().Challenge(a.Number) {
+		return false
+	}
+	a.Hurry()
+	return true
+}
+
+// awaitEnd gives a link that the peer has left a moment to finish, so that nothing is repeated
+// if it still works. It needs no actor, so a crash cannot leave the new link waiting.
+func (s *Session) awaitEnd(old *roster.Attachment) {
+	time.AfterFunc(supersedeAfter, func() {
+		if stuck := s.Peer.Outbox().TakeBack(old.Number); stuck && s.Peer.Link() != old.Link {
+			s.closeLink(old.Link, messages.CloseSuperseded)
+		}
+		s.Peer.Wake()
+	})
 }
 
 func (s *Session) detach() {
@@ -62,7 +119,7 @@ func (s *Session) takeUpLink() {
 	s.checkLink()
 }
 
-func (s *Session) startWriter() { s.writer = newWriter(s.Supervisor, s.Observer, s.Peer) }
+func (s *Session) startWriter() { s.writer = newWriter(s.Supervisor, s.Peer, !s.AtMostOnce) }
 
 func (s *Session) stopWriter() {
 	if s.writer != nil {
@@ -83,6 +140,9 @@ func (s *Session) linkLost(lost *pb.LinkLost) {
 		s.closeLink(a.Link, messages.CloseReason(lost.CloseReason))
 	}
 	s.Observer.Session(messages.Event_KIND_SESSION_UNREACHABLE, s.Peer.ID(), lost.CloseReason)
+	if s.standby != nil {
+		s.attach(s.standby)
+	}
 }
 
 // checkLink notices a dead link whose LinkLost is still on its way, or was lost in a crash.

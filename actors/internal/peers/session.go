@@ -19,8 +19,8 @@ import (
 // SessionKind is resumed, and rebuilds from its peer's record.
 var SessionKind = &supervise.Kind{Name: "session", Parent: "sessions", OnCrash: actor.ResumeDirective, Pooled: true}
 
-// Session serves one peer: it owns the peer's record, link and outbox, and supervises
-// its subscriptions. This file has its requests; delivery.go has its link.
+// Session serves one peer while it has a link: it owns the peer's record and outbox, and
+// supervises its subscriptions. This file has its requests; delivery.go has its link.
 type Session struct {
 	*SessionTools
 	Peer *roster.Peer
@@ -28,8 +28,14 @@ type Session struct {
 	children map[*roster.Subscription]*actor.PID
 	// writer is nil while the peer is unreachable.
 	writer *writer
+	// standby is a newer link, which takes over if the present one does not answer.
+	standby messages.Link
 	// requests is how many it has seen.
 	requests uint64
+	// replaying holds from a Replay until its answer.
+	replaying bool
+	// idle means that it has offered the record to its parent, and leaves it alone.
+	idle bool
 }
 
 // SessionTools is what a session is handed beside its peer. All sessions share one.
@@ -40,52 +46,88 @@ type SessionTools struct {
 	Observer   *observe.Observer
 	Links      *Links
 	Index      roster.Index
+	Replayers  []*actor.PID
+	// Scribe saves subscriptions for the next run. It is nil if they are not to be.
+	Scribe *actor.PID
 	// Allow refuses a request that is malformed, names a pubsub topic that is not served,
 	// or that the embedding program objects to.
-	Allow           func(peer string, request *messages.Subscribe) error
-	TTL             time.Duration
+	Allow func(peer string, request *messages.Subscribe) error
+	TTL   time.Duration
+	// AtMostOnce takes a push for received once it is written.
+	AtMostOnce      bool
 	NewSubscription func(*roster.Subscription) *Subscription
 }
 
 // Start implements supervise.Behaviour.
 func (s *Session) Start(ctx actor.Context) {
+	if s.idle {
+		s.rest(ctx)
+		return
+	}
 	s.Peer.SetSession(ctx.Self())
 	if s.children == nil {
 		s.children = map[*roster.Subscription]*actor.PID{}
 	}
+	s.vetRestored(ctx)
 	for _, record := range s.Peer.Subscriptions() {
 		if s.children[record] == nil {
 			s.spawn(ctx, record)
 		}
 	}
+	s.replaying = false
 	s.takeUpLink()
-	s.checkTTL(ctx)
 	s.tidy(ctx)
-	s.flush(ctx)
+	s.goOn(ctx)
 }
 
 // Receive implements supervise.Behaviour.
 func (s *Session) Receive(ctx actor.Context, message proto.Message) {
+	if _, isRequest := message.(*pb.PeerRequest); s.idle && !isRequest {
+		return
+	}
 	switch m := message.(type) {
 	case *pb.Wake:
-		s.flush(ctx)
 	case *pb.PeerRequest:
+		s.idle = false
 		err := s.handle(ctx, m)
 		s.requests++
 		s.tidy(ctx)
-		s.Messenger.Respond(ctx.Sender(), &messages.Accepted{}, err)
-		s.flush(ctx)
+		s.answer(ctx, m, err)
+	case *pb.Replayed:
+		s.replayed(m)
+	case *messages.Failure: // its replayer crashed
+		s.replayed(&pb.Replayed{Wait: int64(time.Second)})
 	case *pb.LinkLost:
 		s.linkLost(m)
-	case *pb.Expire:
-		s.checkTTL(ctx)
+	case *pb.Supersede:
+		s.supersede(m.Attachment)
 	case *pb.Dismiss:
 		s.dismiss(ctx, messages.CloseReason(m.Reason))
 	}
+	s.goOn(ctx)
+}
+
+// goOn sends what waits or, if the peer has no link, ends the session's work.
+func (s *Session) goOn(ctx actor.Context) {
+	if s.obeyVerdict(ctx); s.writer != nil {
+		s.flush(ctx)
+		return
+	}
+	if s.Peer.Deadline().IsZero() && len(s.Peer.Subscriptions()) > 0 {
+		s.Peer.SetDeadline(time.Now().Add(s.TTL))
+	}
+	s.rest(ctx)
+}
+
+// rest has the parent stop the session, unless another request is on its way.
+func (s *Session) rest(ctx actor.Context) {
+	s.idle, s.replaying = true, false
+	ctx.Request(ctx.Parent(), &pb.Idle{Peer: s.Peer.ID(), Requests: s.requests})
 }
 
 func (s *Session) handle(ctx actor.Context, request *pb.PeerRequest) error {
-	s.obeyCutOff(ctx)
+	s.checkLink()
+	s.obeyVerdict(ctx)
 	link := s.Links.borrow(request.Link)
 	if link == nil {
 		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the request has timed out")
@@ -103,13 +145,22 @@ func (s *Session) handle(ctx actor.Context, request *pb.PeerRequest) error {
 		}
 		s.attach(link)
 	case *pb.PeerRequest_Resume_:
-		if s.checkLink(); s.Peer.Link() == nil {
-			s.attach(link)
-		}
+		s.offer(link)
 	case *pb.PeerRequest_Leave_:
 		s.end(ctx, "left")
 	}
 	return nil
+}
+
+// answer has a change saved first. Otherwise a crash could bring the subscription back
+// without it, and its pings would still succeed.
+func (s *Session) answer(ctx actor.Context, request *pb.PeerRequest, err error) {
+	saved := roster.Lasts(request.GetSubscribe().GetDialect()) || roster.Lasts(request.GetUnsubscribe().GetDialect())
+	if err == nil && saved && s.Scribe != nil {
+		ctx.RequestWithCustomSender(s.Scribe, &pb.Save{Peer: s.Peer.ID()}, ctx.Sender())
+		return
+	}
+	s.Messenger.Respond(ctx.Sender(), &messages.Accepted{}, err)
 }
 
 func (s *Session) subscribe(ctx actor.Context, request *messages.Subscribe) error {
@@ -149,6 +200,23 @@ func (s *Session) unsubscribe(request *messages.Unsubscribe) error {
 	return outcome
 }
 
+// vetRestored applies this run's rules to subscriptions that the last one took.
+func (s *Session) vetRestored(ctx actor.Context) {
+	if !s.Peer.Restored() {
+		return
+	}
+	for _, record := range s.Peer.Subscriptions() {
+		for _, request := range record.Requests() {
+			if s.Allow(s.Peer.ID(), request) != nil {
+				s.end(ctx, "forbidden")
+				return
+			}
+		}
+	}
+	s.Peer.SetRestored(false)
+	s.Observer.Session(messages.Event_KIND_SESSION_STARTED, s.Peer.ID(), "restored")
+}
+
 // ask waits for a subscription's answer, which holds up no other peer.
 func (s *Session) ask(record *roster.Subscription, request proto.Message) error {
 	_, err := messages.Await(context.Background(), func(done supervise.Answer) {
@@ -161,7 +229,7 @@ func (s *Session) spawn(ctx actor.Context, record *roster.Subscription) {
 	s.children[record] = s.Supervisor.Spawn(ctx, SubscriptionKind, func() supervise.Behaviour { return s.NewSubscription(record) })
 }
 
-// tidy removes the subscriptions that have no criteria, and the session with the last.
+// tidy removes the subscriptions that have no criteria, and all else with the last.
 func (s *Session) tidy(ctx actor.Context) {
 	if s.Peer.Criteria() == 0 {
 		s.end(ctx, "unsubscribed")
@@ -169,48 +237,32 @@ func (s *Session) tidy(ctx actor.Context) {
 	}
 	for _, record := range s.Peer.Subscriptions() {
 		if record.IsEmpty() {
-			s.remove(ctx, record)
+			s.Peer.Remove(record, s.Index)
+			ctx.Stop(s.children[record])
+			delete(s.children, record)
 		}
-	}
-}
-
-func (s *Session) remove(ctx actor.Context, record *roster.Subscription) {
-	s.Peer.Remove(record, s.Index)
-	if child := s.children[record]; child != nil {
-		ctx.Stop(child)
-		delete(s.children, record)
-	}
-}
-
-func (s *Session) checkTTL(ctx actor.Context) {
-	if deadline := s.Peer.Deadline(); !deadline.IsZero() && !deadline.After(time.Now()) {
-		s.Observer.Session(messages.Event_KIND_SESSION_EXPIRED, s.Peer.ID(), "")
-		s.end(ctx, "expired")
 	}
 }
 
 // dismiss drops the subscriptions with the link, so that the peer's next ping
 // tells it that it has missed something.
 func (s *Session) dismiss(ctx actor.Context, reason messages.CloseReason) {
-	if link := s.Peer.Link(); link != nil {
+	link := s.Peer.Link()
+	if s.end(ctx, string(reason)); link != nil {
 		s.closeLink(link, reason)
 	}
-	s.end(ctx, string(reason))
 }
 
-// end forgets all about the peer. The parent then stops the session, unless
-// another request is on its way.
+// end forgets all about the peer.
 func (s *Session) end(ctx actor.Context, reason string) {
-	if len(s.Peer.Subscriptions()) > 0 {
-		s.Observer.Session(messages.Event_KIND_SESSION_ENDED, s.Peer.ID(), reason)
+	endSubscriptions(s.Peer, s.Index, s.Observer, reason)
+	for _, child := range s.children {
+		ctx.Stop(child)
 	}
-	for _, record := range s.Peer.Subscriptions() {
-		s.remove(ctx, record)
-	}
+	clear(s.children)
 	s.detach()
+	s.Peer.SetRestored(false)
 	s.Peer.SetDeadline(time.Time{})
-	s.Peer.Outbox().Discard(reason)
-	ctx.Request(ctx.Parent(), &pb.Idle{Peer: s.Peer.ID(), Requests: s.requests})
 }
 
 // Dropped implements supervise.Dropper.
@@ -222,8 +274,11 @@ func (s *Session) Dropped(message proto.Message) {
 
 // GiveUp implements supervise.Quitter.
 func (s *Session) GiveUp(ctx actor.Context) {
+	if !s.idle {
+		s.dismiss(ctx, messages.CloseInternal)
+	}
 	s.requests = math.MaxUint64
-	s.dismiss(ctx, messages.CloseInternal)
+	s.rest(ctx)
 }
 
 // Leave implements supervise.Leaver. The link stays in the record, for the next session.

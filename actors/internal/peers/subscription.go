@@ -20,6 +20,10 @@ type Subscription struct {
 	Messenger *supervise.Messenger
 	Index     roster.Index
 	Record    *roster.Subscription
+	// Settled returns a receive time before that of any message which is yet to be pushed.
+	Settled func() int64
+	// Served are the node's pubsub topics.
+	Served []string
 	// MaxPeerCriteria bounds the criteria of its peer, and MaxCriteria those of all.
 	MaxPeerCriteria, MaxCriteria int64
 }
@@ -39,9 +43,13 @@ func (s *Subscription) Receive(ctx actor.Context, message proto.Message) {
 
 func (s *Subscription) subscribe(request *messages.Subscribe) error {
 	wanted := subscriptions.CriteriaOf(request.PubsubTopic, request.ContentTopics)
-	add, remove := s.Record.Compare(wanted)
-	if !request.Replace {
-		remove = nil
+	add, now := map[subscriptions.Criterion]int64{}, s.Settled()
+	for _, criterion := range s.Record.Lacking(wanted) {
+		add[criterion] = now
+	}
+	var remove []subscriptions.Criterion
+	if request.Replace {
+		remove = s.Record.Criteria().Without(wanted)
 	}
 	if err := s.checkRoom(int64(len(add) - len(remove))); err != nil {
 		return err
@@ -69,11 +77,18 @@ func (s *Subscription) checkRoom(growth int64) error {
 }
 
 func (s *Subscription) unsubscribe(request *messages.Unsubscribe) error {
-	remove := s.Record.CriteriaWhere(subscriptions.Under(request.PubsubTopic, request.ContentTopics))
+	narrower, remove := s.Record.Criteria().Unsubscribing(request.PubsubTopic, request.ContentTopics, s.Served)
 	if len(remove) == 0 {
 		return errNoSubscription()
 	}
-	s.Record.Change(s.Index, nil, remove)
+	add := map[subscriptions.Criterion]int64{}
+	for _, criterion := range narrower {
+		add[criterion] = s.Record.WantedAfter(criterion.PubsubTopic, criterion.ContentTopic)
+	}
+	if err := s.checkRoom(int64(len(add) - len(remove))); err != nil {
+		return err
+	}
+	s.Record.Change(s.Index, add, remove)
 	return nil
 }
 

@@ -7,7 +7,6 @@ import (
 	"runtime/debug"
 	"sync"
 
-	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/actors/internal/roster"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
@@ -19,16 +18,20 @@ import (
 type writer struct {
 	*roster.Attachment
 	supervisor *supervise.Supervisor
-	observer   *observe.Observer
 	peer       *roster.Peer
+	// confirming is the link, if pushes are to wait for its word.
+	confirming messages.ConfirmingLink
 
 	stopWatching func() bool
 	// task is the method write, bound once to spare each push an allocation.
 	task func()
 }
 
-func newWriter(supervisor *supervise.Supervisor, observer *observe.Observer, peer *roster.Peer) *writer {
-	w := &writer{Attachment: peer.Attachment(), supervisor: supervisor, observer: observer, peer: peer}
+func newWriter(supervisor *supervise.Supervisor, peer *roster.Peer, confirm bool) *writer {
+	w := &writer{Attachment: peer.Attachment(), supervisor: supervisor, peer: peer}
+	if confirm {
+		w.confirming, _ = w.Link.(messages.ConfirmingLink)
+	}
 	w.task = w.write
 	w.stopWatching = context.AfterFunc(w.Link.Context(), func() { peer.Tell(w.lost()) })
 	return w
@@ -49,9 +52,10 @@ func (w *writer) start() { w.supervisor.Schedule(w.task) }
 var batches = sync.Pool{New: func() any { return new([]messages.Push) }}
 
 func (w *writer) write() {
-	outbox, batch := w.peer.Outbox(), batches.Get().(*[]messages.Push)
-	*batch = outbox.Peek((*batch)[:0])
-	sent, err := w.push(*batch)
+	box, batch := w.peer.Outbox(), batches.Get().(*[]messages.Push)
+	var fresh bool
+	*batch, fresh = box.Peek((*batch)[:0], w.confirming != nil)
+	sent, err := w.push(*batch, fresh)
 	clear(*batch)
 	batches.Put(batch)
 
@@ -60,21 +64,29 @@ func (w *writer) write() {
 		reason, _ := errors.AsType[messages.CloseReason](err)
 		w.peer.Tell(&pb.LinkLost{Attachment: w.Number, CloseReason: string(reason)})
 	}
-	if outbox.Finish(sent, w.observer.Pushed) {
+	more, hurry := box.Finish(sent)
+	if hurry || w.peer.Attachment() != w.Attachment { // a newer link waits for this one
+		w.Hurry()
+	}
+	if more {
 		w.peer.Wake()
 	}
 }
 
 // push keeps a link's panic from ending the process. It costs the batch in hand.
-func (w *writer) push(batch []messages.Push) (sent int, err error) {
-	if len(batch) == 0 {
-		return 0, nil
-	}
+func (w *writer) push(batch []messages.Push, fresh bool) (sent int, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			w.supervisor.Report(SessionKind, fmt.Sprint(cause), debug.Stack())
 			sent, err = len(batch), messages.CloseInternal
 		}
 	}()
+	if fresh && w.confirming != nil {
+		box, link := w.peer.Outbox(), w.Number
+		w.confirming.Track(func(pushes int) { box.Confirm(link, pushes) })
+	}
+	if len(batch) == 0 {
+		return 0, nil
+	}
 	return w.Link.Push(batch)
 }

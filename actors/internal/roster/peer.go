@@ -2,6 +2,7 @@ package roster
 
 import (
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -13,7 +14,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// Peer is a subscriber's record, which its session owns.
+// Peer is a subscriber's record, which its session owns or, while it has none, the roster's keeper.
 type Peer struct {
 	roster   *Roster
 	id       string
@@ -21,7 +22,11 @@ type Peer struct {
 	session  atomic.Pointer[actor.PID]
 	attached atomic.Pointer[Attachment]
 	criteria atomic.Int64
-	// The rest is for the owner's eyes alone.
+	version  atomic.Uint64
+	// restored is for the owner's eyes alone.
+	restored bool
+
+	mu            sync.Mutex
 	deadline      time.Time
 	subscriptions []*Subscription
 }
@@ -31,6 +36,13 @@ type Attachment struct {
 	Link messages.Link
 	// Number tells it from all others, in messages.
 	Number uint64
+}
+
+// Hurry asks the link, if it is one that confirms, to do so at once.
+func (a *Attachment) Hurry() {
+	if link, confirms := a.Link.(messages.ConfirmingLink); confirms {
+		link.Hurry()
+	}
 }
 
 // ID is the name that the peer's links give.
@@ -53,46 +65,90 @@ func (p *Peer) Link() messages.Link {
 	return nil
 }
 
-// Tell sends a message to the peer's session, if it has started.
-func (p *Peer) Tell(message proto.Message) {
-	if session := p.session.Load(); session != nil {
+// Version changes whenever its criteria or its deadline do. No two peers have had the same.
+func (p *Peer) Version() uint64 { return p.version.Load() }
+
+func (p *Peer) touch() { p.version.Store(p.roster.numbers.Add(1)) }
+
+// Deadline is the end of the peer's TTL, and zero unless that runs.
+func (p *Peer) Deadline() time.Time {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.deadline
+}
+
+// Subscriptions lists the peer's, oldest first. The list stays as it is when one is removed.
+func (p *Peer) Subscriptions() []*Subscription {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.subscriptions
+}
+
+// Find returns the subscription with that dialect and id, or nil.
+func (p *Peer) Find(dialect messages.Dialect, id string) *Subscription {
+	for _, s := range p.Subscriptions() {
+		if s.dialect == dialect && s.id == id {
+			return s
+		}
+	}
+	return nil
+}
+
+// Tell sends a message to the peer's session, and reports whether it has one.
+func (p *Peer) Tell(message proto.Message) bool {
+	session := p.session.Load()
+	if session != nil {
 		p.roster.messenger.Send(session, message)
 	}
+	return session != nil
 }
 
 // wakeUp is sent for nearly every push, so all share one.
 var wakeUp = &pb.Wake{}
 
 // Wake implements outbox.Owner.
-func (p *Peer) Wake() { p.Tell(wakeUp) }
+func (p *Peer) Wake() {
+	if p.Tell(wakeUp) {
+		return
+	}
+	if keeper := p.roster.keeper.Load(); keeper != nil {
+		p.roster.messenger.Send(keeper, &pb.Review{Peers: []string{p.id}})
+	}
+}
 
 // The methods below are the owner's.
 
-// SetSession says where Tell sends to.
+// SetSession says where Tell sends to. Nil leaves the peer to the keeper.
 func (p *Peer) SetSession(pid *actor.PID) { p.session.Store(pid) }
 
-// Attach makes link the one that carries the peer's pushes.
-func (p *Peer) Attach(link messages.Link) {
-	p.attached.Store(&Attachment{link, p.roster.numbers.Add(1)})
+// Restored reports whether the peer is known only from the node's last run.
+func (p *Peer) Restored() bool { return p.restored }
+
+// SetRestored says whether it is.
+func (p *Peer) SetRestored(restored bool) { p.restored = restored }
+
+// Attach makes link the one that carries the peer's pushes, and returns the one before, or nil.
+func (p *Peer) Attach(link messages.Link) *Attachment {
+	old := p.attached.Swap(&Attachment{link, p.roster.numbers.Add(1)})
 	p.outbox.SetReachable(true)
+	return old
 }
 
 // Detach leaves the peer unreachable.
 func (p *Peer) Detach() {
-	if p.attached.Swap(nil) != nil {
-		p.outbox.SetReachable(false)
-	}
+	p.attached.Store(nil)
+	p.outbox.SetReachable(false)
 }
-
-// Deadline is the end of the peer's TTL, and zero unless that runs.
-func (p *Peer) Deadline() time.Time { return p.deadline }
 
 // SetDeadline starts the TTL or, with the zero time, stops it.
 func (p *Peer) SetDeadline(deadline time.Time) {
-	if deadline.Equal(p.deadline) {
+	if deadline.Equal(p.Deadline()) {
 		return
 	}
+	p.mu.Lock()
 	p.deadline = deadline
+	p.mu.Unlock()
+	p.touch()
 	p.roster.mu.Lock()
 	defer p.roster.mu.Unlock()
 	if deadline.IsZero() {
@@ -102,24 +158,12 @@ func (p *Peer) SetDeadline(deadline time.Time) {
 	}
 }
 
-// Subscriptions lists the peer's, oldest first. The list stays as it is when one is removed.
-func (p *Peer) Subscriptions() []*Subscription { return p.subscriptions }
-
-// Find returns the subscription with that dialect and id, or nil.
-func (p *Peer) Find(dialect messages.Dialect, id string) *Subscription {
-	for _, s := range p.subscriptions {
-		if s.dialect == dialect && s.id == id {
-			return s
-		}
-	}
-	return nil
-}
-
 // Add makes the record of a subscription with no criteria.
 func (p *Peer) Add(dialect messages.Dialect, id string) *Subscription {
 	r := p.roster
-	s := &Subscription{peer: p, number: r.numbers.Add(1), dialect: dialect, id: id, feed: p.outbox.NewFeed(dialect, id)}
-	p.subscriptions = append(p.subscriptions, s)
+	s := &Subscription{peer: p, number: r.numbers.Add(1), dialect: dialect, id: id}
+	s.feed = p.outbox.NewFeed(s.number, dialect, id)
+	p.setSubscriptions(append(p.Subscriptions(), s))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.subscriptions[s.number] = s
@@ -129,8 +173,14 @@ func (p *Peer) Add(dialect messages.Dialect, id string) *Subscription {
 // Remove ends a subscription, and takes its criteria out of the index.
 func (p *Peer) Remove(s *Subscription, index Index) {
 	s.end(index)
-	p.subscriptions = slices.DeleteFunc(slices.Clone(p.subscriptions), func(other *Subscription) bool { return other == s })
+	p.setSubscriptions(slices.DeleteFunc(slices.Clone(p.Subscriptions()), func(other *Subscription) bool { return other == s }))
 	p.roster.mu.Lock()
 	defer p.roster.mu.Unlock()
 	delete(p.roster.subscriptions, s.number)
+}
+
+func (p *Peer) setSubscriptions(all []*Subscription) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.subscriptions = all
 }

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/asynkron/protoactor-go/actor"
+
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/subscriptions"
@@ -21,6 +23,7 @@ type Roster struct {
 	budget    *outbox.Budget
 	numbers   atomic.Uint64
 	criteria  atomic.Int64
+	keeper    atomic.Pointer[actor.PID]
 
 	mu            sync.RWMutex
 	peers         map[string]*Peer
@@ -43,9 +46,12 @@ func (r *Roster) Add(id string) *Peer {
 	return p
 }
 
-// Remove forgets a peer, and drops what still waits for it.
-func (r *Roster) Remove(p *Peer, reason string) {
-	p.outbox.Close(reason)
+// SetKeeper names the actor that owns the peers without a session.
+func (r *Roster) SetKeeper(pid *actor.PID) { r.keeper.Store(pid) }
+
+// Remove forgets a peer that has no subscription left.
+func (r *Roster) Remove(p *Peer) {
+	p.outbox.Close("unsubscribed", false)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.peers, p.id)
@@ -66,15 +72,50 @@ func (r *Roster) Peers() []*Peer {
 	return slices.AppendSeq(make([]*Peer, 0, len(r.peers)), maps.Values(r.peers))
 }
 
-// Expired lists the peers whose TTL has run out, and whose sessions have not yet ended them.
-func (r *Roster) Expired(now time.Time) (expired []*Peer) {
+// Hurry asks a peer's link, if it has one, to confirm its pushes at once.
+func (r *Roster) Hurry(id string) {
+	if peer := r.Peer(id); peer != nil {
+		if a := peer.Attachment(); a != nil {
+			a.Hurry()
+		}
+	}
+}
+
+// Len counts the peers.
+func (r *Roster) Len() int {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return len(r.peers)
+}
+
+// Away counts those whose TTL runs.
+func (r *Roster) Away() int {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.away.Len()
+}
+
+// LongestAway returns that one of those that pass a test, or nil. The test must not use the roster.
+func (r *Roster) LongestAway(passes func(*Peer) bool) *Peer {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	for id := range r.away.All() {
+		if passes(r.peers[id]) {
+			return r.peers[id]
+		}
+	}
+	return nil
+}
+
+// Expired names the peers whose TTL has run out.
+func (r *Roster) Expired(now time.Time) (expired []string) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	for id, deadline := range r.away.All() {
 		if deadline.After(now) {
 			break
 		}
-		expired = append(expired, r.peers[id])
+		expired = append(expired, id)
 	}
 	return expired
 }

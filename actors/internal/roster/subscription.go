@@ -1,6 +1,9 @@
 package roster
 
 import (
+	"maps"
+	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -23,9 +26,16 @@ type Subscription struct {
 	feed    *outbox.Feed
 	bloom   atomic.Pointer[[]byte]
 
-	mu       sync.Mutex
-	criteria subscriptions.Criteria
+	mu sync.Mutex
+	// criteria has for each the receive time after which it applies.
+	criteria map[subscriptions.Criterion]int64
 	ended    bool
+}
+
+// Lasts reports whether subscriptions in a dialect outlive the process. A subscriber inside
+// it ends with it, and a Waku v1 peer says what it wants on each connection.
+func Lasts(dialect messages.Dialect) bool {
+	return dialect == messages.Dialect_DIALECT_FILTER || dialect == messages.Dialect_DIALECT_LEGACY_FILTER
 }
 
 // Peer names the subscriber.
@@ -37,26 +47,77 @@ func (s *Subscription) Number() uint64 { return s.number }
 // Dialect is that of its pushes.
 func (s *Subscription) Dialect() messages.Dialect { return s.dialect }
 
+// ID is the name that its peer gave it.
+func (s *Subscription) ID() string { return s.id }
+
 // Feed takes its pushes.
 func (s *Subscription) Feed() *outbox.Feed { return s.feed }
 
-// Criteria lists them all.
-func (s *Subscription) Criteria() []subscriptions.Criterion {
-	return s.CriteriaWhere(func(subscriptions.Criterion) bool { return true })
+// Each yields the criteria, and the receive time after which each applies. The loop must not use the record.
+func (s *Subscription) Each(yield func(subscriptions.Criterion, int64) bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.All(s.criteria)(yield)
+}
+
+// Criteria returns a copy of them.
+func (s *Subscription) Criteria() subscriptions.Criteria {
+	criteria := subscriptions.Criteria{}
+	for criterion := range s.Each {
+		criteria[criterion] = struct{}{}
+	}
+	return criteria
 }
 
 // CriteriaWhere lists those that pass a test.
-func (s *Subscription) CriteriaWhere(passes func(subscriptions.Criterion) bool) []subscriptions.Criterion {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.criteria.Where(passes)
+func (s *Subscription) CriteriaWhere(passes func(subscriptions.Criterion) bool) (criteria []subscriptions.Criterion) {
+	for criterion := range s.Each {
+		if passes(criterion) {
+			criteria = append(criteria, criterion)
+		}
+	}
+	return criteria
 }
 
-// Compare returns the wanted criteria that the subscription lacks, and its own that are not wanted.
-func (s *Subscription) Compare(wanted subscriptions.Criteria) (lacking, unwanted []subscriptions.Criterion) {
+// Lacking lists the wanted criteria that it does not have.
+func (s *Subscription) Lacking(wanted subscriptions.Criteria) []subscriptions.Criterion {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return wanted.Without(s.criteria), s.criteria.Without(wanted)
+	return wanted.Where(func(criterion subscriptions.Criterion) bool {
+		_, held := s.criteria[criterion]
+		return !held
+	})
+}
+
+// Requests returns those that would make the subscription anew.
+func (s *Subscription) Requests() (requests []*messages.Subscribe) {
+	contentTopics := map[string][]string{}
+	for c := range s.Each {
+		contentTopics[c.PubsubTopic] = append(contentTopics[c.PubsubTopic], c.ContentTopic)
+	}
+	for pubsubTopic, topics := range contentTopics {
+		if slices.Contains(topics, "") {
+			topics = nil
+		}
+		requests = append(requests, &messages.Subscribe{Dialect: s.dialect, Id: s.id, PubsubTopic: pubsubTopic, ContentTopics: topics})
+	}
+	return requests
+}
+
+// WantedAfter returns the receive time after which the subscription wants messages on these
+// topics, or the end of time.
+func (s *Subscription) WantedAfter(pubsubTopic, contentTopic string) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	after := int64(math.MaxInt64)
+	for _, pubsub := range [...]string{pubsubTopic, ""} {
+		for _, content := range [...]string{contentTopic, ""} {
+			if since, held := s.criteria[subscriptions.Criterion{PubsubTopic: pubsub, ContentTopic: content}]; held {
+				after = min(after, since)
+			}
+		}
+	}
+	return after
 }
 
 // IsEmpty reports whether it has no criteria.
@@ -81,6 +142,17 @@ func (s *Subscription) Admits(entry *messages.Entry) bool {
 	return isMail && messages.BloomMatches(*bloom, topic)
 }
 
+// Growth returns how many criteria a request would add to those of a peer, which may be nil.
+func Growth(peer *Peer, request *messages.Subscribe) int {
+	wanted := subscriptions.CriteriaOf(request.PubsubTopic, request.ContentTopics)
+	if peer != nil {
+		if s := peer.Find(request.Dialect, request.Id); s != nil {
+			return len(s.Lacking(wanted))
+		}
+	}
+	return len(wanted)
+}
+
 // The methods below are the owner's.
 
 // SetBloom narrows the subscription to the Waku v1 topics in a filter. An empty one admits all.
@@ -92,20 +164,25 @@ func (s *Subscription) SetBloom(bloom []byte) {
 	}
 }
 
-// Change changes the record before the index, so that a fan-out which is rebuilding
-// from it cannot miss the change.
-func (s *Subscription) Change(index Index, add, remove []subscriptions.Criterion) {
+// Change adds criteria, each after a receive time, and removes others.
+// It changes the record before the index, so that a fan-out which is rebuilding from it cannot
+// miss the change. The index is nil before the fan-outs have started.
+func (s *Subscription) Change(index Index, add map[subscriptions.Criterion]int64, remove []subscriptions.Criterion) {
+	if len(add)+len(remove) == 0 {
+		return
+	}
+	if len(remove) > 0 {
+		s.feed.Narrow()
+	}
 	s.mu.Lock()
 	if s.ended {
 		add = nil // the session gave up waiting for this request
 	}
 	before := len(s.criteria)
 	if s.criteria == nil {
-		s.criteria = make(subscriptions.Criteria, len(add))
+		s.criteria = make(map[subscriptions.Criterion]int64, len(add))
 	}
-	for _, criterion := range add {
-		s.criteria[criterion] = struct{}{}
-	}
+	maps.Copy(s.criteria, add)
 	for _, criterion := range remove {
 		delete(s.criteria, criterion)
 	}
@@ -113,7 +190,10 @@ func (s *Subscription) Change(index Index, add, remove []subscriptions.Criterion
 	s.mu.Unlock()
 	s.peer.criteria.Add(growth)
 	s.peer.roster.criteria.Add(growth)
-	index.Reindex(s.number, add, remove)
+	s.peer.touch()
+	if index != nil {
+		index.Reindex(s.number, slices.Collect(maps.Keys(add)), remove)
+	}
 }
 
 func (s *Subscription) end(index Index) {
@@ -121,5 +201,5 @@ func (s *Subscription) end(index Index) {
 	s.mu.Lock()
 	s.ended = true
 	s.mu.Unlock()
-	s.Change(index, nil, s.Criteria())
+	s.Change(index, nil, s.CriteriaWhere(func(subscriptions.Criterion) bool { return true }))
 }

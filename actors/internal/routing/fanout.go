@@ -1,6 +1,8 @@
 package routing
 
 import (
+	"time"
+
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
 
@@ -28,7 +30,6 @@ type Fanout struct {
 	// Roster is only read.
 	Roster *roster.Roster
 	Part   Part
-	// Recent is this fan-out's alone.
 	Recent *Recent
 
 	index   *subscriptions.Index[*roster.Subscription]
@@ -50,6 +51,8 @@ func (f *Fanout) Receive(ctx actor.Context, message proto.Message) {
 	switch m := message.(type) {
 	case *pb.Routed:
 		f.route(ctx, m)
+	case *pb.Misfiled:
+		f.misfiled(ctx, m)
 	case *pb.Index:
 		f.update(m)
 	}
@@ -58,36 +61,65 @@ func (f *Fanout) Receive(ctx actor.Context, message proto.Message) {
 // route pushes a message unless it has before. A repeat still goes on to the
 // archive, since it may be the retry of a failed write.
 func (f *Fanout) route(ctx actor.Context, routed *pb.Routed) {
-	switch {
-	case routed.Origin == messages.Origin_ORIGIN_BACKFILL:
-	case f.Recent.has(routed.Entry):
-		routed = &pb.Routed{Entry: routed.Entry, Repeat: true, NotStored: routed.NotStored, RelayPeers: routed.RelayPeers}
+	onward := &pb.Routed{Entry: routed.Entry, Origin: routed.Origin, Peer: routed.Peer, Missed: routed.Missed, NotStored: routed.NotStored, RelayPeers: routed.RelayPeers}
+	switch isBackfill := routed.Origin == messages.Origin_ORIGIN_BACKFILL; {
+	case isBackfill && !routed.Missed:
+	case f.Recent.isRepeat(f.Part.Number, routed.Entry):
+		onward.Repeat = !isBackfill
 	default:
-		f.push(routed)
-		f.Recent.add(routed.Entry) // only now, so that after a crash the retry is pushed
+		// Waku v1 envelopes are stored in no order that a gap could be read in.
+		inHistory := routed.NotStored == "" && routed.Entry.PubsubTopic != messages.MailTopic
+		pushed := f.toSubscribers(routed, inHistory, (*outbox.Feed).Put)
+		if onward.Owed = pushed && inHistory; pushed || !isBackfill {
+			f.Recent.add(f.Part.Number, routed.Entry) // only now, so that after a crash the retry is pushed
+		}
 	}
-	f.Observer.Accepted(routed)
+	f.Observer.Accepted(onward)
 	if routed.NotStored != "" {
-		f.Messenger.Respond(ctx.Sender(), routed.Outcome(), nil)
+		f.Messenger.Respond(ctx.Sender(), onward.Outcome(), nil)
 		return
 	}
-	ctx.RequestWithCustomSender(f.Archive, routed, ctx.Sender())
+	ctx.RequestWithCustomSender(f.Archive, onward, ctx.Sender())
 }
 
-func (f *Fanout) push(routed *pb.Routed) {
+// misfiled answers the publisher last, since the message counts as settled from then on.
+func (f *Fanout) misfiled(ctx actor.Context, m *pb.Misfiled) {
+	f.toSubscribers(m.Routed, false, func(feed *outbox.Feed, parcel *outbox.Parcel) { feed.Misfiled(parcel, m.FiledAt) })
+	if m.Failure != nil {
+		f.Messenger.Respond(ctx.Sender(), nil, m.Failure)
+	} else {
+		f.Messenger.Respond(ctx.Sender(), m.Routed.Outcome(), nil)
+	}
+}
+
+// toSubscribers gives one parcel to each that wants a message, and reports whether any does.
+func (f *Fanout) toSubscribers(routed *pb.Routed, inHistory bool, give func(*outbox.Feed, *outbox.Parcel)) (some bool) {
 	entry := routed.Entry
 	f.matched = f.index.Match(f.matched[:0], entry.PubsubTopic, entry.Message.ContentTopic)
 	defer clear(f.matched)
 	if len(f.matched) == 0 {
-		return
+		return false
 	}
-	parcel := f.Budget.NewParcel(entry)
+	parcel := f.Budget.NewParcel(entry, inHistory)
 	defer parcel.Release()
 	for _, subscription := range f.matched {
-		isEcho := routed.Origin == messages.Origin_ORIGIN_MAIL && subscription.Peer() == routed.Peer
-		if !isEcho && subscription.Admits(entry) {
-			subscription.Feed().Put(parcel)
+		if wants(subscription, routed) {
+			give(subscription.Feed(), parcel)
+			some = true
 		}
+	}
+	return some
+}
+
+func wants(subscription *roster.Subscription, routed *pb.Routed) bool {
+	switch entry := routed.Entry; routed.Origin {
+	case messages.Origin_ORIGIN_MAIL:
+		return subscription.Peer() != routed.Peer && subscription.Admits(entry)
+	case messages.Origin_ORIGIN_BACKFILL:
+		const cutOff = int64(time.Millisecond) // from a timestamp, by its sender
+		return entry.Time() > subscription.WantedAfter(entry.PubsubTopic, entry.Message.ContentTopic)-cutOff
+	default:
+		return subscription.Admits(entry)
 	}
 }
 

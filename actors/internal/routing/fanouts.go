@@ -26,7 +26,8 @@ func (p Part) among(criteria []subscriptions.Criterion) (own []*pb.Index_Criteri
 	return own
 }
 
-// Fanouts is the addresses of the fan-outs, in the order of their parts. It never changes.
+// Fanouts is the addresses of the fan-outs, in the order of their parts. It is filled in before
+// the router starts, and never changes.
 type Fanouts struct {
 	Messenger *supervise.Messenger
 	PIDs      []*actor.PID
@@ -47,4 +48,9 @@ func (f *Fanouts) Reindex(subscription uint64, add, remove []subscriptions.Crite
 			f.Messenger.Send(pid, change)
 		}
 	}
+}
+
+// Misfiled tells a message's fan-out, which then answers the publisher.
+func (f *Fanouts) Misfiled(misfiled *pb.Misfiled, publisher *actor.PID) {
+	f.Messenger.Forward(f.Of(misfiled.Routed.Entry.Message.ContentTopic), misfiled, publisher)
 }

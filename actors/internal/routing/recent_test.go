@@ -7,11 +7,11 @@ import (
 )
 
 func TestWhatIsTooOldToBeARepeatIsForgotten(t *testing.T) {
-	recent := NewRecent()
+	recent := NewRecent(1)
 	for i, at := range []int64{1, 2, 2 + int64(recentFor)} {
-		recent.add(messages.NewEntry("topic", &messages.WakuMessage{Payload: []byte{byte(i)}}, at))
+		recent.add(0, messages.NewEntry("topic", &messages.WakuMessage{Payload: []byte{byte(i)}}, at))
 	}
-	if kept := recent.receivedAt.Len(); kept != 1 {
+	if kept := recent.parts[0].receivedAt.Len(); kept != 1 {
 		t.Errorf("%d hashes are kept", kept)
 	}
 }

@@ -27,9 +27,8 @@ type Router struct {
 	Messenger *supervise.Messenger
 	Fanouts   *Fanouts
 	Suspects  *suspects.List
-	// Clock is the router's alone.
-	Clock   *Clock
-	Cluster messages.Cluster
+	Clock     *Clock
+	Cluster   messages.Cluster
 	// Allow refuses a pubsub topic that is not served, and what the embedding program objects to.
 	Allow func(*messages.Publish) error
 	// Relay is nil on a node without a gossip network.
@@ -64,7 +63,7 @@ func (r *Router) route(request *messages.Publish) (*pb.Routed, error) {
 	if err != nil {
 		return nil, err
 	}
-	routed := &pb.Routed{Entry: entry, Origin: request.Origin, Peer: request.Peer, NotStored: r.whyNotStored(entry)}
+	routed := &pb.Routed{Entry: entry, Origin: request.Origin, Peer: request.Peer, Missed: request.Missed, NotStored: r.whyNotStored(entry)}
 	startsHere := request.Origin == messages.Origin_ORIGIN_LOCAL || request.Origin == messages.Origin_ORIGIN_LIGHTPUSH
 	if startsHere && r.Relay != nil {
 		peers, err := r.Relay(entry)
@@ -92,7 +91,7 @@ func (r *Router) accept(request *messages.Publish) (entry *messages.Entry, err e
 		return nil, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "this message has crashed an actor %d times", suspects.MaxStrikes)
 	}
 	r.inHand = entry
-	return entry, r.Allow(&messages.Publish{PubsubTopic: topic, Message: request.Message, Origin: request.Origin, Peer: request.Peer})
+	return entry, r.Allow(&messages.Publish{PubsubTopic: topic, Message: request.Message, Origin: request.Origin, Peer: request.Peer, Missed: request.Missed})
 }
 
 func (r *Router) whyNotStored(entry *messages.Entry) string {
@@ -115,12 +114,4 @@ func (r *Router) Dropped(proto.Message) {
 	if r.inHand != nil {
 		r.Suspects.Strike(r.inHand)
 	}
-}
-
-// Clock gives receive times. They never repeat, so they order history and tell lookalikes apart.
-type Clock struct{ lastMicros int64 }
-
-func (c *Clock) stamp() int64 {
-	c.lastMicros = max(time.Now().UnixMicro(), c.lastMicros+1)
-	return c.lastMicros * 1000
 }

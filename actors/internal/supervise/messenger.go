@@ -47,6 +47,11 @@ func NewMessenger(system *actor.ActorSystem, failureOf func(error) Failure) *Mes
 // Send sends a message that needs no answer.
 func (m *Messenger) Send(to *actor.PID, message proto.Message) { m.system.Root.Send(to, message) }
 
+// Forward sends a message whose answer goes to another.
+func (m *Messenger) Forward(to *actor.PID, message proto.Message, sender *actor.PID) {
+	m.system.Root.RequestWithCustomSender(to, message, sender)
+}
+
 // Respond answers a sender, if there is one, with the error or else the reply.
 func (m *Messenger) Respond(sender *actor.PID, reply proto.Message, err error) {
 	if err != nil {
@@ -92,7 +97,7 @@ func (m *Messenger) Post(ctx context.Context, to *actor.PID, message proto.Messa
 	reply.pid, _ = registry.Add(reply, "reply"+registry.NextId())
 	reply.stopWaiting = context.AfterFunc(ctx, func() { reply.fail("the node stopped or restarted before it answered") })
 	if ctx.Err() == nil {
-		m.system.Root.RequestWithCustomSender(to, message, reply.pid)
+		m.Forward(to, message, reply.pid)
 	}
 }
 

@@ -34,6 +34,9 @@ type Archive struct {
 	Retention store.Retention
 	// Topics are the pubsub topics to copy.
 	Topics []string
+	// Live means that the node should have had the messages by relay, so that its
+	// subscribers are owed them.
+	Live bool
 	// Oversized is told of the messages that Service refuses for their size.
 	Oversized *Oversized
 }
@@ -138,7 +141,7 @@ func (a Archive) publish(ctx context.Context, entries []*messages.Entry) (stored
 	}
 	outcomes := make(chan outcome, len(entries))
 	for _, entry := range entries {
-		request := &messages.Publish{PubsubTopic: entry.PubsubTopic, Message: entry.Message, Origin: messages.Origin_ORIGIN_BACKFILL}
+		request := &messages.Publish{PubsubTopic: entry.PubsubTopic, Message: entry.Message, Origin: messages.Origin_ORIGIN_BACKFILL, Missed: a.Live}
 		a.Service.Publish(request, func(published *messages.Published, err error) { outcomes <- outcome{entry, published, err} })
 	}
 	for range entries {

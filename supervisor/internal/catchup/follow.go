@@ -52,6 +52,7 @@ type Config struct {
 
 // Follow fills the archive from the peers until stop is called.
 func Follow(config Config) (stop func(), err error) {
+	config.Archive.Live = true
 	ctx, cancel := context.WithCancel(context.Background())
 	oldest, err := config.Archive.oldest(ctx)
 	if err != nil {

@@ -75,10 +75,12 @@ function showHealth(label, problem) {
 
 function show(status, latest) {
   const total = (field) => status.shards.reduce((sum, shard) => sum + shard[field], 0);
-  const subscribers = status.actors.find((actor) => actor.kind === "session")?.count ?? 0;
+  const subscribers = [[status.subscribers, "subscribed"], [status.subscribersAway, "away"], [status.subscribersBehind, "behind"]]
+    .filter(([count], i) => i === 0 || count > 0)
+    .map(([count, state]) => `${format.count(count)} ${state}`);
   showHealth(status.problem ? "Unhealthy" : "Healthy", status.problem);
   byId("about").textContent = `up ${format.span(status.uptimeSeconds)} · ${status.version}`;
-  showFigure("peers", format.count(status.peers), `${format.count(subscribers)} with a session`);
+  showFigure("peers", format.count(status.peers), subscribers.join(" · "));
   showFigure("pushes", format.rate(latest?.pushes ?? 0), latest?.p99 ? `99% within ${format.seconds(latest.p99)}` : "idle");
   showFigure("queued", format.bytes(status.queuedBytes), `of ${format.bytes(status.queuedBytesLimit)}`);
   if (status.shards.length) showFigure("stored", format.count(total("messages")), `${format.bytes(total("bytes"))} on disk`);

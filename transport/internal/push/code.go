@@ -15,6 +15,7 @@ func closeCodes() map[messages.CloseReason]network.ConnErrorCode {
 		messages.CloseMemoryPressure: 0x5702,
 		messages.CloseStalled:        0x5703,
 		messages.CloseInternal:       0x5704,
+		messages.CloseHistoryGap:     0x5705,
 	}
 }
 

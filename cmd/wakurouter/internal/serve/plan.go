@@ -124,7 +124,8 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			PublishBytes:   int64(l.MaxPublishQueueSize.value),
 			Queries:        int(l.MaxQueries.value),
 		},
-		NoStore: history.Store == off,
+		Delivery: actors.Delivery{AtMostOnce: s.Delivery.AtMostOnce, NoSave: s.Delivery.NoSaveSubscriptions},
+		NoStore:  history.Store == off,
 		Embedded: pebble.Options{
 			Shards:       int(history.StoreShards),
 			MemoryBytes:  int64(history.StoreMemory.value),

@@ -13,12 +13,13 @@ import (
 type Settings struct {
 	Config textfile.Path `placeholder:"FILE" help:"TOML file of settings."`
 
-	Node    nodeSettings    `embed:"" group:"Node"`
-	Network networkSettings `embed:"" group:"Network"`
-	Store   storeSettings   `embed:"" group:"History"`
-	Limits  limitSettings   `embed:"" group:"Limits"`
-	HTTP    httpSettings    `embed:"" group:"HTTP"`
-	Mail    mailSettings    `embed:"" group:"Waku v1 mailserver" prefix:"mail-"`
+	Node     nodeSettings     `embed:"" group:"Node"`
+	Network  networkSettings  `embed:"" group:"Network"`
+	Store    storeSettings    `embed:"" group:"History"`
+	Delivery deliverySettings `embed:"" group:"Delivery"`
+	Limits   limitSettings    `embed:"" group:"Limits"`
+	HTTP     httpSettings     `embed:"" group:"HTTP"`
+	Mail     mailSettings     `embed:"" group:"Waku v1 mailserver" prefix:"mail-"`
 
 	// flags are the fields above but Config, as the parser has them.
 	flags []*kong.Flag
@@ -27,7 +28,7 @@ type Settings struct {
 }
 
 type nodeSettings struct {
-	DataDir         textfile.Path         `default:"./wakurouter-data" placeholder:"DIR" help:"Directory for the node key and history."`
+	DataDir         textfile.Path         `default:"./wakurouter-data" placeholder:"DIR" help:"Directory for the node key, history and subscriptions."`
 	NodeKey         secret                `placeholder:"HEX" help:"The node's secp256k1 key, in place of node.key in the data directory."`
 	ClusterID       number                `name:"cluster-id" default:"0" placeholder:"N" help:"Waku cluster to serve."`
 	ClusterShards   number                `default:"${cluster_shards}" placeholder:"N" help:"Shards in the cluster, over which autosharding spreads content topics."`
@@ -60,9 +61,14 @@ type storeSettings struct {
 	StoreConnections  limit[units.Count]       `default:"${store_connections}" placeholder:"N" help:"Connections to PostgreSQL, at least 3."`
 }
 
+type deliverySettings struct {
+	AtMostOnce          bool `help:"Never send a push twice. What a dead link swallows is lost, and a restart ends every subscription."`
+	NoSaveSubscriptions bool `help:"Keep off the disk who is subscribed to what. A restart ends every subscription."`
+}
+
 type limitSettings struct {
 	MaxMessageSize           messageSize           `default:"${max_message_size}" placeholder:"SIZE" help:"Largest encoded message, from 1KiB to 2MiB. Give all the nodes of a network the same."`
-	FilterTTL                limit[units.Duration] `name:"filter-ttl" default:"${filter_ttl}" placeholder:"DURATION" help:"How long subscriptions and their pushes wait for an unreachable peer."`
+	FilterTTL                limit[units.Duration] `name:"filter-ttl" default:"${filter_ttl}" placeholder:"DURATION" help:"How long subscriptions wait for an unreachable peer, or for one that is behind and does not gain."`
 	PushTimeout              limit[units.Duration] `default:"${push_timeout}" placeholder:"DURATION" help:"How long a subscriber may take nothing before it is cut off."`
 	PushProfile              []profileRule         `placeholder:"AGENT=kept|streams|paced" help:"How to push to the clients whose agent string begins with AGENT: on one stream, on a stream each, or so at go-waku's pace. Repeatable."`
 	RateLimit                rateRules             `default:"on" placeholder:"RULE|off" help:"Requests allowed to each peer, like store:100/10s, for filter, lightpush, store, metadata, relay or http. Repeatable. With off, no request rate or per-address limit applies."`
@@ -72,7 +78,7 @@ type limitSettings struct {
 	MaxCriteria              limit[units.Count]    `default:"${max_criteria}" placeholder:"N" help:"Subscribed pairs of pubsub and content topic, of all peers together."`
 	MaxPeerCriteria          limit[units.Count]    `default:"${max_peer_criteria}" placeholder:"N" help:"Such pairs of one peer."`
 	MaxQueueSize             limit[units.Size]     `default:"${max_queue_size}" placeholder:"SIZE" help:"Memory for the pushes that wait, of all peers together."`
-	MaxPeerQueueSize         limit[units.Size]     `default:"${max_peer_queue_size}" placeholder:"SIZE" help:"Pushes that may wait for one peer."`
+	MaxPeerQueueSize         limit[units.Size]     `default:"${max_peer_queue_size}" placeholder:"SIZE" help:"Pushes that may wait in memory for one peer. More wait in history."`
 	MaxPublishQueueSize      limit[units.Size]     `default:"${max_publish_queue_size}" placeholder:"SIZE" help:"Memory for messages taken in and not yet answered."`
 	MaxQueries               limit[units.Count]    `default:"${max_queries}" placeholder:"N" help:"History queries in progress."`
 }

@@ -104,6 +104,8 @@ retention-age = "7d"
 retention-size = "10 GiB"
 retention-messages = "5M"
 store-shards = 2
+at-most-once = true
+no-save-subscriptions = true
 catch-up-interval = "5s"
 catch-up-window = "2d"
 store-memory = "1GB"
@@ -148,6 +150,7 @@ func TestSettingsReachTheLibraries(t *testing.T) {
 					Metadata: transport.DefaultRates().Metadata, Relay: noRate,
 				},
 			},
+			Delivery: actors.Delivery{AtMostOnce: true, NoSave: true},
 			Limits: actors.Limits{
 				FilterTTL: 48 * time.Hour, Subscribers: 3, Criteria: 4, PeerCriteria: 5, QueueBytes: 6, PeerQueueBytes: 7, PublishBytes: 8, Queries: 9,
 			},

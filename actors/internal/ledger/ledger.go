@@ -1,0 +1,258 @@
+package ledger
+
+import (
+	"errors"
+	"log/slog"
+	"maps"
+	"math"
+	"sync/atomic"
+	"time"
+
+	"github.com/wakurouter/wakurouter/actors/internal/outbox"
+	"github.com/wakurouter/wakurouter/actors/internal/roster"
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+const (
+	// maxMarkLag is the most that the mark waits for a push to be confirmed. A peer that
+	// takes longer gets a position of its own.
+	maxMarkLag = messages.ConfirmWithin + 250*time.Millisecond
+	// retryAfter is the wait after a write that failed.
+	retryAfter = 5 * time.Second
+)
+
+// Ledger is the file and what it holds. It is the scribe's alone, but for Problem, and is
+// restored before the scribe starts and closed after it has stopped.
+type Ledger struct {
+	Path string
+	Log  *slog.Logger
+	// Roster is only read, except by Restore.
+	Roster *roster.Roster
+	TTL    time.Duration
+	// Skew is how far from ours a receive time in the store may be.
+	Skew time.Duration
+	// Settled returns the receive time up to which the outboxes have been given every message,
+	// and Seen that up to which the node knows of all in the store.
+	Settled, Seen func() int64
+	// Stamps counts the messages received.
+	Stamps func() uint64
+	// Oldest returns the time of the oldest message in history, or zero.
+	Oldest func() int64
+
+	// file is nil while it cannot be written.
+	file     *file
+	failedAt time.Time
+	problem  atomic.Pointer[string]
+	header   header
+	// born is when the uptime would have been zero, had all runs been one.
+	born   time.Time
+	saved  map[string]*saved
+	rounds uint64
+	// stamps is their count at the last sync, and unsynced whether a record has been written since.
+	stamps   uint64
+	unsynced bool
+}
+
+// saved is the record that the file has for a peer.
+type saved struct {
+	place
+	version uint64
+	standing
+	round uint64
+}
+
+// standing is how far a peer's subscriptions have come. The zero value is as far as the mark.
+type standing struct {
+	behind map[uint64]outbox.Position
+	lost   bool
+}
+
+// change is a round of writes.
+type change struct {
+	// ended are the records to erase at once, and replaced those to erase once their successors are synced.
+	ended, replaced []place
+	err             error
+}
+
+// Problem says why subscriptions are not being saved, if they are not.
+func (l *Ledger) Problem() string {
+	if problem := l.problem.Load(); problem != nil {
+		return *problem
+	}
+	return ""
+}
+
+// saveAll brings every record up to date, and then moves the mark.
+func (l *Ledger) saveAll() {
+	if l.file == nil && time.Since(l.failedAt) < retryAfter {
+		return
+	}
+	var c change
+	anew := l.file == nil || l.file.isWasteful()
+	if anew {
+		l.closeFile()
+		l.saved = map[string]*saved{}
+		l.file, c.err = create(l.Path)
+	}
+	// The clock is read first, so that whatever it leaves out is after the mark.
+	stamps, settled := l.Stamps(), l.Settled()
+	mark, patience := min(settled, l.Seen()), max(l.header.Mark, time.Now().Add(-maxMarkLag).UnixNano())
+	l.rounds++
+	for _, peer := range l.Roster.Peers() {
+		mark = min(mark, l.save(&c, peer.ID(), peer, patience)-1)
+	}
+	for id, record := range l.saved {
+		if record.round != l.rounds {
+			l.save(&c, id, nil, patience)
+		}
+	}
+	l.header = header{Mark: max(mark, l.header.Mark), Clock: settled, Uptime: int64(time.Since(l.born)), Oldest: l.Oldest()}
+
+	// A header that is lost costs only repeats, so an idle node need not sync.
+	l.commit(&c, l.unsynced || stamps != l.stamps && len(l.saved) > 0)
+	if l.stamps = stamps; c.err == nil {
+		c.err = l.file.setHeader(l.header)
+	}
+	if c.err == nil && anew {
+		c.err = l.file.install(l.Path)
+	}
+	l.conclude(c.err)
+}
+
+// saveSome brings the records of some peers up to date.
+func (l *Ledger) saveSome(ids []string) {
+	if l.file == nil {
+		return
+	}
+	var c change
+	for _, id := range ids {
+		l.save(&c, id, l.Roster.Peer(id), max(l.header.Mark, time.Now().Add(-maxMarkLag).UnixNano()))
+	}
+	// If the power goes, a new peer is only unknown, and its ping says so.
+	l.commit(&c, len(c.ended)+len(c.replaced) > 0)
+	l.conclude(c.err)
+}
+
+// save writes a peer's record if it has changed. A peer that is owed nothing from before
+// patience goes by the mark, which must stay before the receive time that is returned.
+func (l *Ledger) save(c *change, id string, peer *roster.Peer, patience int64) (owedFrom int64) {
+	var version uint64
+	var now standing
+	owedFrom = math.MaxInt64
+	if peer != nil {
+		version = peer.Version() // before what it stands for
+		now, owedFrom = l.standingOf(peer, patience)
+	}
+	before := l.saved[id]
+	if before != nil && before.version == version && before.lost == now.lost && maps.Equal(before.behind, now.behind) {
+		before.round = l.rounds
+		return owedFrom
+	}
+	switch record := l.recordOf(peer, now); {
+	case c.err != nil:
+	case record != nil:
+		after := &saved{version: version, standing: now, round: l.rounds}
+		after.place, c.err = l.file.add(record)
+		if l.saved[id], l.unsynced = after, true; before != nil {
+			c.replaced = append(c.replaced, before.place)
+		}
+	case before != nil:
+		delete(l.saved, id)
+		c.ended, l.unsynced = append(c.ended, before.place), true
+	}
+	if l.saved[id] == nil {
+		return math.MaxInt64
+	}
+	return owedFrom
+}
+
+func (l *Ledger) standingOf(peer *roster.Peer, patience int64) (now standing, owedFrom int64) {
+	var all outbox.Position
+	whole := peer.Outbox().Positions(func(_ uint64, piece outbox.Position) { all = all.Join(piece) })
+	switch from := all.From + int64(l.Skew); {
+	case !whole || all.Lost:
+		return standing{lost: true}, math.MaxInt64
+	case all == outbox.Position{}:
+		return now, math.MaxInt64
+	case from > patience && peer.Attachment() != nil:
+		return now, from
+	}
+	now.behind = map[uint64]outbox.Position{}
+	now.lost = !peer.Outbox().Positions(func(subscription uint64, piece outbox.Position) {
+		now.behind[subscription] = now.behind[subscription].Join(piece)
+	})
+	return now, math.MaxInt64
+}
+
+// recordOf returns nil for a peer with nothing to save.
+func (l *Ledger) recordOf(peer *roster.Peer, now standing) *Record {
+	if peer == nil {
+		return nil
+	}
+	record := &Record{Peer: peer.ID(), Lost: now.lost}
+	for _, subscription := range peer.Subscriptions() {
+		if !roster.Lasts(subscription.Dialect()) {
+			continue
+		}
+		position := now.behind[subscription.Number()]
+		saved := &Record_Subscription{Dialect: subscription.Dialect(), Id: subscription.ID(), From: position.From, Needs: position.Needs}
+		for c, after := range subscription.Each {
+			saved.Criteria = append(saved.Criteria, &Record_Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic, After: after})
+		}
+		if record.Lost = record.Lost || position.Lost; len(saved.Criteria) > 0 {
+			record.Subscriptions = append(record.Subscriptions, saved)
+		}
+	}
+	if len(record.Subscriptions) == 0 {
+		return nil
+	}
+	if deadline := peer.Deadline(); !deadline.IsZero() {
+		record.AwaySince = new(int64(deadline.Add(-l.TTL).Sub(l.born)))
+	}
+	return record
+}
+
+func (l *Ledger) commit(c *change, sync bool) {
+	if c.err == nil {
+		c.err = errors.Join(l.file.flush(), l.file.erase(c.ended))
+	}
+	if c.err == nil && sync {
+		c.err, l.unsynced = l.file.Sync(), false
+	}
+	if c.err == nil {
+		c.err = l.file.erase(c.replaced)
+	}
+}
+
+// conclude removes a file that could not be kept true, since it would answer pings for
+// subscriptions that have changed.
+func (l *Ledger) conclude(err error) {
+	if err == nil {
+		if l.problem.Swap(nil) != nil {
+			l.Log.Info("subscriptions are being saved again")
+		}
+		return
+	}
+	l.closeFile()
+	err, l.failedAt = errors.Join(err, Remove(l.Path)), time.Now()
+	if l.problem.Swap(new(err.Error())) == nil {
+		l.Log.Error("cannot save the subscriptions, so a restart would end them", "error", err)
+	}
+}
+
+func (l *Ledger) closeFile() {
+	if l.file != nil {
+		_ = l.file.Close() // what matters in it has been synced
+		l.file = nil
+	}
+}
+
+// Close saves all for the last time, and reports whether it could.
+func (l *Ledger) Close() (saved bool) {
+	l.failedAt = time.Time{}
+	if l.saveAll(); l.file != nil {
+		l.conclude(l.file.Sync())
+	}
+	defer l.closeFile()
+	return l.file != nil
+}

@@ -1,0 +1,71 @@
+package routing
+
+import (
+	"container/list"
+	"sync"
+	"time"
+)
+
+// Clock gives receive times, and knows up to which of them the tree is done with every
+// message. They never repeat, so they order history and tell lookalikes apart.
+//
+// Only the router stamps, and only the entrance calls Begin. Anyone may read. The zero value is ready.
+type Clock struct {
+	mu   sync.Mutex
+	last int64
+	// inProgress has, for each publish, a time before its stamp. The oldest is first.
+	inProgress list.List
+	stamps     uint64
+}
+
+const tick = int64(time.Microsecond)
+
+func (c *Clock) catchUp(behind int64) int64 {
+	c.last = max(c.last, time.Now().UnixMicro()*tick-behind)
+	return c.last
+}
+
+func (c *Clock) stamp() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.last, c.stamps = c.catchUp(tick)+tick, c.stamps+1
+	return c.last
+}
+
+// Begin marks a publish as in progress, until end is called.
+func (c *Clock) Begin() (end func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	publish := c.inProgress.PushBack(c.catchUp(tick))
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.inProgress.Remove(publish)
+	}
+}
+
+// Settled returns a receive time up to which each message is in its outboxes, and is
+// stored unless they have been told otherwise.
+func (c *Clock) Settled() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if oldest := c.inProgress.Front(); oldest != nil {
+		return oldest.Value.(int64)
+	}
+	return c.catchUp(tick)
+}
+
+// Stamps counts the receive times given so far.
+func (c *Clock) Stamps() uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.stamps
+}
+
+// Resume keeps the times of this run after one from the last, and returns where they begin.
+func (c *Clock) Resume(after int64) int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.last = max(c.last, after/tick*tick)
+	return c.catchUp(0)
+}
