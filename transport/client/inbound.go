@@ -11,6 +11,7 @@ import (
 	identifypb "github.com/libp2p/go-libp2p/p2p/protocol/identify/pb"
 	"github.com/multiformats/go-multistream"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
@@ -22,6 +23,8 @@ const (
 
 	// maxInboundStreams bounds the streams served at once. The rest wait in the muxer.
 	maxInboundStreams = 256
+	// maxPushFrame holds the largest message that any node may carry, with its pubsub topic.
+	maxPushFrame = messages.LargestMessageSize + wire.MessageOverhead
 )
 
 // acceptStreams serves the streams that the node opens, until the connection ends.
@@ -64,7 +67,7 @@ func (c *Conn) serve(stream network.MuxedStream, protocols *multistream.Multistr
 	_ = stream.SetDeadline(time.Time{}) // the rest may stay open and silent
 	switch id {
 	case wire.FilterPushID:
-		return c.readPushes(stream, wire.MaxMessageFrame, decodePush)
+		return c.readPushes(stream, maxPushFrame, decodePush)
 	case wire.LegacyFilterID:
 		return c.readPushes(stream, wire.MaxPageFrame, decodeLegacyPush)
 	}
