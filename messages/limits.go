@@ -12,9 +12,10 @@ const (
 	MaxMetaSize = 64
 	// MaxTopicSize bounds a pubsub topic, a content topic and a subscription id.
 	MaxTopicSize = 512
-	// MaxContentTopics bounds the content topics of one subscribe or query.
+	// MaxContentTopics bounds the content topics of one query. It is also the most that
+	// other nodes take in one subscribe.
 	MaxContentTopics = 100
-	// MaxMailTopics is MaxContentTopics under MailTopic.
+	// MaxMailTopics bounds those of a query or a subscribe under MailTopic.
 	MaxMailTopics = 10_000
 	// MaxQueryHashes bounds the hashes that one query looks up.
 	MaxQueryHashes = 1000

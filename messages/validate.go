@@ -3,6 +3,7 @@ package messages
 import (
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 	"unicode/utf8"
 
@@ -37,7 +38,8 @@ func (c Cluster) Validate(pubsubTopic string, m *WakuMessage) error {
 	return failWith(Code_CODE_INVALID_MESSAGE, err)
 }
 
-// Validate returns a Failure unless the request is well formed.
+// Validate returns a Failure unless the request is well formed. How many content
+// topics it may name is for the node to say: as many as a peer may hold.
 func (s *Subscribe) Validate() error {
 	if s == nil {
 		return errNoRequest()
@@ -45,7 +47,7 @@ func (s *Subscribe) Validate() error {
 	if len(s.GetId()) > MaxTopicSize {
 		return Failf(Code_CODE_BAD_REQUEST, "subscription id is %d bytes, and the limit is %d", len(s.GetId()), MaxTopicSize)
 	}
-	return checkFilters(s.GetPubsubTopic(), s.GetContentTopics(), s.GetBloom())
+	return checkFilters(s.GetPubsubTopic(), s.GetContentTopics(), s.GetBloom(), math.MaxInt)
 }
 
 // Validate returns a Failure unless the request is well formed.
@@ -53,7 +55,7 @@ func (u *Unsubscribe) Validate() error {
 	if u == nil {
 		return errNoRequest()
 	}
-	return checkFilters(u.GetPubsubTopic(), u.GetContentTopics(), nil)
+	return checkFilters(u.GetPubsubTopic(), u.GetContentTopics(), nil, math.MaxInt)
 }
 
 // Validate returns a Failure unless the query is well formed.
@@ -82,13 +84,12 @@ func (q *Query) Validate() error {
 			return Failf(Code_CODE_INVALID_CURSOR, "cursor is %d bytes, not %d", len(c.Hash)+len(c.Digest), HashSize)
 		}
 	}
-	return checkFilters(q.GetPubsubTopic(), q.GetContentTopics(), q.GetBloom())
+	return checkFilters(q.GetPubsubTopic(), q.GetContentTopics(), q.GetBloom(), MaxContentTopics)
 }
 
 func errNoRequest() error { return Failf(Code_CODE_BAD_REQUEST, "no request given") }
 
-func checkFilters(pubsubTopic string, contentTopics []string, bloom []byte) error {
-	limit := MaxContentTopics
+func checkFilters(pubsubTopic string, contentTopics []string, bloom []byte, limit int) error {
 	if pubsubTopic == MailTopic {
 		limit = MaxMailTopics
 	}
