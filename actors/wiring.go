@@ -147,7 +147,7 @@ func (w *wiring) spawnPeers(lifetime context.Context, root actor.SpawnerContext,
 	limits := w.config.Limits
 	tools := &peers.SessionTools{
 		Lifetime: lifetime, Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer,
-		Links: &w.links, Index: index, Allow: w.rules.maySubscribe, TTL: limits.FilterTTL,
+		Links: &w.links, Index: index, Allow: w.rules.maySubscribe, TTL: limits.FilterTTL, MaxTopics: limits.PeerCriteria,
 		Replayers: replayers, Scribe: w.spawnScribe(root), AtMostOnce: w.config.Delivery.AtMostOnce,
 		NewSubscription: func(record *roster.Subscription) *peers.Subscription {
 			return &peers.Subscription{

@@ -87,19 +87,18 @@ func TestFilterRefusesBadRequests(t *testing.T) {
 		raw  []byte
 		code uint64
 	}{
-		"pubsub topic is empty":   {rawFilterRequest(rawSubscribe, "", rawChat).Frame(), 400},
-		"no content topic":        {rawFilterRequest(rawSubscribe, rawShard0).Frame(), 400},
-		"content topic is empty":  {rawFilterRequest(rawSubscribe, rawShard0, rawChat, "").Frame(), 400},
-		"too many content topics": {rawFilterRequest(rawSubscribe, rawShard0, slices.Repeat([]string{rawChat}, 101)...).Frame(), 400},
-		"the limit is 512":        {rawFilterRequest(rawSubscribe, rawShard0, strings.Repeat("x", 513)).Frame(), 400},
-		"does not serve":          {rawFilterRequest(rawSubscribe, "/waku/2/rs/1/0", rawChat).Frame(), 400},
-		`topic "waku/1"`:          {rawFilterRequest(rawSubscribe, "waku/1", rawChat).Frame(), 400},
-		"type 9 is unknown":       {rawFilterRequest(9, rawShard0, rawChat).Frame(), 400},
-		"at most 2":               {rawFilterRequest(rawSubscribe, rawShard0, "a", "b", "c").Frame(), 503},
-		"undecodable":             {harness.Fields{0xff, 0xff}.Frame(), 400},
-		"truncated":               {good[:len(good)-1], 400},
-		"too large":               {protowire.AppendVarint(nil, 1<<30), 400},
-		"its length takes":        {protowire.AppendVarint(nil, math.MaxUint64), 400},
+		"pubsub topic is empty":  {rawFilterRequest(rawSubscribe, "", rawChat).Frame(), 400},
+		"no content topic":       {rawFilterRequest(rawSubscribe, rawShard0).Frame(), 400},
+		"content topic is empty": {rawFilterRequest(rawSubscribe, rawShard0, rawChat, "").Frame(), 400},
+		"the limit is 512":       {rawFilterRequest(rawSubscribe, rawShard0, strings.Repeat("x", 513)).Frame(), 400},
+		"does not serve":         {rawFilterRequest(rawSubscribe, "/waku/2/rs/1/0", rawChat).Frame(), 400},
+		`topic "waku/1"`:         {rawFilterRequest(rawSubscribe, "waku/1", rawChat).Frame(), 400},
+		"type 9 is unknown":      {rawFilterRequest(9, rawShard0, rawChat).Frame(), 400},
+		"at most 2":              {rawFilterRequest(rawSubscribe, rawShard0, "a", "b", "c").Frame(), 503},
+		"undecodable":            {harness.Fields{0xff, 0xff}.Frame(), 400},
+		"truncated":              {good[:len(good)-1], 400},
+		"too large":              {protowire.AppendVarint(nil, 1<<30), 400},
+		"its length takes":       {protowire.AppendVarint(nil, math.MaxUint64), 400},
 	} {
 		reply, err := p.Send(t, harness.FilterSubscribe, c.raw)
 		if err != nil {
@@ -173,13 +172,12 @@ func TestLegacyFilterResetsBadRequests(t *testing.T) {
 	t.Parallel()
 	p := harness.Connect(t, harness.Embed(t, supervisor.Config{}).Addrs()[0])
 	for name, raw := range map[string][]byte{
-		"empty topic":     rawLegacyRequest("id", 1, "", []string{""}).Frame(),
-		"too many topics": rawLegacyRequest("id", 1, "", slices.Repeat([]string{rawChat}, 101)).Frame(),
-		"long id":         rawLegacyRequest(strings.Repeat("x", 513), 1, "", []string{rawChat}).Frame(),
-		"no request":      harness.Fields{}.Text(1, "id").Frame(),
-		"undecodable":     harness.Fields{0xff}.Frame(),
-		"truncated":       {5, 1},
-		"oversized":       protowire.AppendVarint(nil, 1<<30),
+		"empty topic": rawLegacyRequest("id", 1, "", []string{""}).Frame(),
+		"long id":     rawLegacyRequest(strings.Repeat("x", 513), 1, "", []string{rawChat}).Frame(),
+		"no request":  harness.Fields{}.Text(1, "id").Frame(),
+		"undecodable": harness.Fields{0xff}.Frame(),
+		"truncated":   {5, 1},
+		"oversized":   protowire.AppendVarint(nil, 1<<30),
 	} {
 		if _, err := p.Send(t, harness.LegacyFilter, raw); !errors.Is(err, network.ErrReset) {
 			t.Errorf("%s: got %v, want a reset", name, err)

@@ -176,7 +176,7 @@ func TestABadPushCostsOnlyItsStream(t *testing.T) {
 	node := newStandIn(t)
 	var got journal[*messages.Entry]
 	dial(t, node.address(), client.Config{OnMessage: got.add})
-	for _, frame := range [][]byte{{1, 0xff}, {0xff, 0xff, 0x7f}} {
+	for _, frame := range [][]byte{{1, 0xff}, {0xff, 0xff, 0xff, 0x7f}} {
 		stream := node.streamToClient(t, wire.FilterPushID)
 		_, _ = stream.Write(frame)
 		if _, err := stream.Read(make([]byte, 1)); !errors.Is(err, network.ErrReset) {

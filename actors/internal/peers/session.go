@@ -53,6 +53,8 @@ type SessionTools struct {
 	// or that the embedding program objects to.
 	Allow func(peer string, request *messages.Subscribe) error
 	TTL   time.Duration
+	// MaxTopics bounds the content topics of an unsubscribe, which each subscription searches.
+	MaxTopics int
 	// AtMostOnce takes a push for received once it is written.
 	AtMostOnce      bool
 	NewSubscription func(*roster.Subscription) *Subscription
@@ -184,6 +186,9 @@ func (s *Session) unsubscribe(request *messages.Unsubscribe) error {
 	if err := request.Validate(); err != nil {
 		return err
 	}
+	if len(request.ContentTopics) > s.MaxTopics && request.PubsubTopic != messages.MailTopic {
+		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "too many topics: a request may name at most %d", s.MaxTopics)
+	}
 	if record := s.Peer.Find(request.Dialect, request.Id); record != nil {
 		return s.ask(record, request)
 	}
@@ -193,8 +198,11 @@ func (s *Session) unsubscribe(request *messages.Unsubscribe) error {
 	}
 	under := subscriptions.Under(request.PubsubTopic, request.ContentTopics)
 	for _, record := range s.Peer.Subscriptions() {
-		if record.Dialect() == request.Dialect && len(record.CriteriaWhere(under)) > 0 && s.ask(record, request) == nil {
-			outcome = nil
+		if record.Dialect() != request.Dialect || len(record.CriteriaWhere(under)) == 0 {
+			continue
+		}
+		if outcome = s.ask(record, request); outcome != nil {
+			break
 		}
 	}
 	return outcome

@@ -107,7 +107,7 @@ func (s *Sessions) sessionFor(ctx actor.Context, request *pb.PeerRequest) (*chil
 		s.keep(peer) // its time may be up
 	}
 	subscribe, peer := request.GetSubscribe(), s.Roster.Peer(request.Peer)
-	if subscribe != nil && subscribe.Validate() == nil {
+	if subscribe != nil {
 		s.makeRoom(peer, subscribe)
 	}
 	switch session := s.children[request.Peer]; {
@@ -130,11 +130,11 @@ func (s *Sessions) makeRoom(asking *roster.Peer, request *messages.Subscribe) {
 	fits := func(criteria int) bool {
 		return (asking != nil || s.Roster.Len() < s.MaxSubscribers) && s.Roster.Criteria()+int64(criteria) <= int64(s.MaxCriteria)
 	}
-	if fits(max(len(request.ContentTopics), 1)) {
+	if named := len(request.ContentTopics); fits(max(named, 1)) || named > s.MaxPeerCriteria || request.Validate() != nil {
 		return
 	}
 	growth := roster.Growth(asking, request)
-	for growth > 0 && growth <= s.MaxPeerCriteria && !fits(growth) {
+	for growth > 0 && !fits(growth) {
 		longest := s.Roster.LongestAway(func(peer *roster.Peer) bool { return peer != asking && s.children[peer.ID()] == nil })
 		if longest == nil {
 			return
