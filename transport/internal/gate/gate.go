@@ -17,6 +17,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
@@ -105,11 +106,10 @@ func (g *Gate) OpenConnection(direction network.Direction, _ bool, remote ma.Mul
 func originOf(remote ma.Multiaddr) netip.Prefix {
 	ip, _ := manet.ToIP(remote)
 	address, _ := netip.AddrFromSlice(ip)
-	address = address.Unmap()
-	if !address.IsValid() || address.IsLoopback() {
+	if address.Unmap().IsLoopback() {
 		return netip.Prefix{}
 	}
-	return netip.PrefixFrom(address, min(address.BitLen(), 56)).Masked()
+	return limit.NetworkOf(address)
 }
 
 type connection struct {
