@@ -29,7 +29,7 @@ func (p Parcel) size() int { return len(p.Head) + len(p.Body) }
 type Courier struct {
 	conn     *Conn
 	greeting []byte
-	lost     func()
+	lost     func(Parcel)
 	// posts are the streams that the peer has not finished with, oldest first.
 	posts []post
 	// accepted is set once the peer has echoed a greeting.
@@ -47,7 +47,7 @@ type Courier struct {
 // NewCourier returns a courier that lasts as long as the connection. It calls
 // lost, which must neither block nor use the connection, for each parcel that
 // was reported as sent and that the peer then turned down.
-func (c *Conn) NewCourier(protocol string, lost func()) *Courier {
+func (c *Conn) NewCourier(protocol string, lost func(Parcel)) *Courier {
 	courier := &Courier{conn: c, greeting: Greeting(protocol), lost: lost, grace: firstGrace}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -71,7 +71,7 @@ func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 		if !k.accepted || len(k.posts) >= window || size > maxWhole || c.admits(&k.flow, size) < size {
 			break
 		}
-		id, err := k.open()
+		id, err := k.open(parcel)
 		if err != nil {
 			break
 		}
@@ -98,10 +98,10 @@ func (k *Courier) PeerCloses() bool {
 	return k.lastClosed != 0
 }
 
-func (k *Courier) open() (streamID, error) {
+func (k *Courier) open(parcel Parcel) (streamID, error) {
 	id, err := k.conn.nextID()
 	if err == nil {
-		k.posts = append(k.posts, post{id: id, position: k.conn.total})
+		k.posts = append(k.posts, post{id: id, parcel: parcel, position: k.conn.total})
 	}
 	return id, err
 }
@@ -111,7 +111,7 @@ func (k *Courier) open() (streamID, error) {
 // once, the parcel waits for its answer, so a refusal costs none.
 func (k *Courier) postInPieces(parcel Parcel) (end Position, err error) {
 	c := k.conn
-	id, err := k.open()
+	id, err := k.open(parcel)
 	if err != nil {
 		return 0, err
 	}
@@ -126,7 +126,6 @@ func (k *Courier) postInPieces(parcel Parcel) (end Position, err error) {
 		err = k.awaitAcceptance()
 	}
 	if err == nil {
-		k.accepted = true
 		end, err = s.writeInPieces(&k.flow, parcel)
 	}
 	if err == nil {
@@ -138,10 +137,13 @@ func (k *Courier) postInPieces(parcel Parcel) (end Position, err error) {
 		}
 		return end, nil
 	}
+	// A peer that closes its side and reads no further will not take the parcel later either.
+	_, reset := errors.AsType[*network.StreamError](err)
+	turnedDown := reset || errors.Is(err, ErrStalled) && k.find(id) < 0
 	s.reset(network.StreamNoError)
 	k.posts = slices.DeleteFunc(k.posts, func(p post) bool { return p.id == id })
-	if _, turnedDown := errors.AsType[*network.StreamError](err); turnedDown {
-		k.lost()
+	if turnedDown {
+		k.lost(parcel)
 		return end, nil
 	}
 	return 0, err

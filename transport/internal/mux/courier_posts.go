@@ -17,7 +17,8 @@ const (
 
 // post is a courier's stream that the peer has not finished with.
 type post struct {
-	id streamID
+	id     streamID
+	parcel Parcel
 	// position is where the stream begins, so the peer's echo vouches for all before.
 	position Position
 	// echoed counts the bytes of the greeting that came back.
@@ -79,7 +80,7 @@ func (k *Courier) handle(f frame, payload []byte) {
 	accepted := agrees && len(payload) == len(awaited)
 	p.echoed += len(payload)
 	if accepted && len(payload) > 0 {
-		p.acceptedAt = k.conn.heard
+		k.accepted, p.acceptedAt = true, k.conn.heard
 		k.conn.progress.Broadcast()
 	}
 	switch {
@@ -93,7 +94,7 @@ func (k *Courier) handle(f frame, payload []byte) {
 		if k.inPieces != nil && k.inPieces.id == f.id {
 			k.inPieces.reset(network.StreamNoError) // Send is still at it, and counts the loss.
 		} else {
-			k.lost()
+			k.lost(p.parcel)
 		}
 		if !agrees {
 			k.trouble = ErrRefused

@@ -26,7 +26,7 @@ type courierFixture struct {
 // peer has closed that first stream, or else left it open.
 func newCourierFixture(t *testing.T, build newMultiplexer, closes bool) *courierFixture {
 	f := &courierFixture{puppet: newPuppet(t, build(Config{KeepAlive: time.Hour})).listen()}
-	f.courier = f.conn.NewCourier(testProtocol, func() { f.lost++ })
+	f.courier = f.conn.NewCourier(testProtocol, func(Parcel) { f.lost++ })
 	go f.answer(false)
 	if sent, err := f.courier.Send([]Parcel{{Body: []byte("first")}}, testWindow); sent != 1 || err != nil {
 		t.Fatalf("sent %d: %v", sent, err)

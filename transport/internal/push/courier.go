@@ -23,7 +23,7 @@ func isTurnedDown(err error) bool {
 
 // streamCourier sends each push on an ordinary stream, with a goroutine that waits
 // for its end. That costs more than a mux.Courier, but it works on any muxer and
-// knows which push was turned down. The link's sending lock guards it.
+// can wait for the outcome of one push. The link's sending lock guards it.
 type streamCourier struct {
 	link     *Link
 	protocol string
@@ -71,7 +71,7 @@ func (c *streamCourier) Send(parcels []mux.Parcel, window int) (int, error) {
 func (c *streamCourier) settle(parcel mux.Parcel, outcome error) {
 	switch {
 	case isTurnedDown(outcome), errors.Is(outcome, mux.ErrRefused):
-		c.link.turnedDown(c, parcel)
+		c.link.turnedDown(c.protocol, parcel)
 	case outcome != nil:
 		c.link.noteLoss()
 	}

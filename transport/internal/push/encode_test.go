@@ -63,7 +63,7 @@ func TestOtherDialectsHaveNoBody(t *testing.T) {
 
 func TestProfiles(t *testing.T) {
 	nwaku, nim := profile{loops: true, largest: nwakuLargest}, profile{window: nimWindow, largest: nwakuLargest}
-	paced, unknown := profile{window: maxWindow, resets: true, paced: true}, profile{window: nimWindow, resets: true}
+	paced, unknown := profile{window: maxWindow, paced: true}, profile{window: nimWindow}
 	for agent, want := range map[string]profile{
 		"js-waku": {loops: true, hidesFailure: true, leavesOpen: true}, "wakurouter/1.0": {loops: true}, "light-peer": {window: maxWindow},
 		"nwaku-v0.35.0": nwaku, "nwaku-v0.37.1-beta-3-g7d1c6a": nwaku, "nwaku-v1.0.0": nwaku, "logos-delivery-v0.38.1": nwaku, "logos-delivery": nwaku,

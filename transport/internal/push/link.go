@@ -162,11 +162,8 @@ func (l *Link) send(dialect messages.Dialect, pushes []messages.Push) (int, erro
 	for i := 0; i < len(pushes) && pushes[i].Dialect == dialect && l.profile.bears(pushes[i].Body); i++ {
 		batch = append(batch, parcelOf(&pushes[i]))
 	}
-	route := &l.current
-	if dialect == messages.Dialect_DIALECT_LEGACY_FILTER {
-		route = &l.legacy
-	}
-	sent, err := route.send(l, protocolOf(dialect), batch)
+	protocol := protocolOf(dialect)
+	sent, err := l.routeOf(protocol).send(l, protocol, batch)
 	l.pushes.Add(uint64(sent))
 	l.bytes.Add(uint64(sizeOf(batch[:sent])))
 	clear(batch)

@@ -18,7 +18,7 @@ const (
 // dropsPushes finds go-waku under another name: it closes the streams that it
 // reads, and resets the rest.
 func (l *Link) dropsPushes() bool {
-	return l.resets.Load() >= tellingResets && (l.closing.closes.Load() || l.current.direct != nil && l.current.direct.PeerCloses())
+	return l.resets.Load() >= tellingResets && l.closesStreams()
 }
 
 // awaitPace waits until a paced client can take a push, and returns how many.

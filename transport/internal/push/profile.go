@@ -34,9 +34,7 @@ type profile struct {
 	leavesOpen bool
 	// window bounds the unfinished streams of a client that does not loop.
 	window int
-	// resets is set for a client that may reset pushes which come too fast.
-	resets bool
-	// paced is set for one that is known to.
+	// paced is set for a client that drops pushes which come too fast.
 	paced bool
 	// largest bounds the bytes of a push. Zero means that nothing does.
 	largest int
@@ -58,7 +56,7 @@ func profileNamed(name string) (p profile, known bool) {
 	case Streams:
 		return profile{window: nimWindow}, true
 	case Paced:
-		return profile{window: nimWindow, resets: true, paced: true}, true
+		return profile{window: nimWindow, paced: true}, true
 	}
 	return profile{}, false
 }
@@ -91,9 +89,9 @@ func knownProfile(agent string) profile {
 	case strings.HasPrefix(agent, "nwaku"), strings.HasPrefix(agent, "nim-"):
 		return profile{window: nimWindow, largest: nwakuLargest}
 	case strings.HasPrefix(agent, "go-waku"), strings.HasPrefix(agent, "go waku"):
-		return profile{window: maxWindow, resets: true, paced: true}
+		return profile{window: maxWindow, paced: true}
 	default: // It may be any of these under another name.
-		return profile{window: nimWindow, resets: true}
+		return profile{window: nimWindow}
 	}
 }
 

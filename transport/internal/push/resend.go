@@ -32,17 +32,17 @@ type resends struct {
 }
 
 type resend struct {
-	courier *streamCourier
-	parcel  mux.Parcel
+	protocol string
+	parcel   mux.Parcel
 }
 
 // turnedDown has a push sent again. It does not block.
-func (l *Link) turnedDown(courier *streamCourier, parcel mux.Parcel) {
+func (l *Link) turnedDown(protocol string, parcel mux.Parcel) {
 	l.resets.Add(1)
 	r := &l.resends
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.queue = append(r.queue, resend{courier, parcel})
+	r.queue = append(r.queue, resend{protocol, parcel})
 	if r.over.Load() == nil {
 		r.over.Store(new(make(chan struct{})))
 		go l.resendAll()
@@ -88,7 +88,7 @@ func (l *Link) resend(r resend) error {
 			return err
 		}
 		l.pace.ReserveN(time.Now(), 1)
-		err = r.courier.deliver(r.parcel)
+		err = l.routeOf(r.protocol).ordinary(l, r.protocol).deliver(r.parcel)
 	}
 	return err
 }
@@ -96,7 +96,7 @@ func (l *Link) resend(r resend) error {
 // resendingHelps is false for a client that has only ever reset its streams. It
 // either wants no pushes, or ends in that way the streams that it has read.
 func (l *Link) resendingHelps() bool {
-	return l.closing.closes.Load() || l.closing.leavesOpen.Load() || l.lost.Load() == 0
+	return l.closesStreams() || l.closing.leavesOpen.Load() || l.lost.Load() == 0
 }
 
 // awaitResends waits until no push is left to send again, or for the limit.

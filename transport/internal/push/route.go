@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
+	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
 // route carries one protocol's pushes. It sets up each way on first use.
@@ -20,21 +21,32 @@ func (r *route) send(l *Link, protocol string, parcels []mux.Parcel) (int, error
 			r.kept = new(kept)
 		}
 		return r.kept.send(l, protocol, parcels)
-	// The streams from before a client named its agent count against its limit too.
-	case l.muxed == nil || l.profile.resets || r.streams != nil && r.streams.unfinished() > 0:
-		if r.streams == nil {
-			r.streams = newStreamCourier(l, protocol)
-		}
-		return r.streams.Send(parcels, l.profile.window)
-	default:
-		if r.direct == nil {
-			r.direct = l.muxed.NewCourier(protocol, func() {
-				l.resets.Add(1)
-				l.noteLoss()
-			})
-		}
-		return r.direct.Send(parcels, l.profile.window)
+	case l.muxed == nil:
+		return r.ordinary(l, protocol).Send(parcels, l.profile.window)
+	case r.direct == nil:
+		r.direct = l.muxed.NewCourier(protocol, func(parcel mux.Parcel) { l.turnedDown(protocol, parcel) })
 	}
+	return r.direct.Send(parcels, l.profile.window)
+}
+
+func (r *route) ordinary(l *Link, protocol string) *streamCourier {
+	if r.streams == nil {
+		r.streams = newStreamCourier(l, protocol)
+	}
+	return r.streams
+}
+
+func (l *Link) routeOf(protocol string) *route {
+	if protocol == wire.LegacyFilterID {
+		return &l.legacy
+	}
+	return &l.current
+}
+
+// closesStreams reports whether the client has ever closed a push stream.
+func (l *Link) closesStreams() bool {
+	closes := func(r *route) bool { return r.direct != nil && r.direct.PeerCloses() }
+	return l.closing.closes.Load() || closes(&l.current) || closes(&l.legacy)
 }
 
 // finish waits for the client to close its streams, which shows that it has read them.
