@@ -116,7 +116,7 @@ type phoneLink struct {
 	onPush func(payload string)
 
 	dead        bool
-	confirm     func(int)
+	confirm     messages.Receipts
 	unconfirmed int
 }
 
@@ -129,7 +129,7 @@ func (l *phoneLink) die() {
 	l.dead = true
 }
 
-func (l *phoneLink) Track(confirm func(int)) {
+func (l *phoneLink) Track(confirm messages.Receipts) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.confirm, l.unconfirmed = confirm, 0
@@ -164,7 +164,7 @@ func (l *phoneLink) Hurry() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.confirm != nil && l.unconfirmed > 0 && !l.dead && l.ctx.Err() == nil {
-		l.confirm(l.unconfirmed)
+		l.confirm.Received(l.unconfirmed)
 		l.unconfirmed = 0
 	}
 }

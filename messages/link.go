@@ -10,8 +10,8 @@ import (
 type Link interface {
 	// Peer names the subscriber. All its links give the same name.
 	Peer() string
-	// Context is done once the connection is gone. Its cause is CloseStalled if
-	// the link gave up on the subscriber itself.
+	// Context is done once the connection is gone. Its cause is CloseStalled or
+	// CloseRefused if the link gave up on the subscriber itself.
 	Context() context.Context
 	// Push sends the first of the pushes and as many more as are ready to go, in
 	// order, and returns how many. It may block, for a bounded time. After an
@@ -27,13 +27,20 @@ type Link interface {
 // not confirmed when it ends go again on the next. On any other Link, sent counts as received.
 type ConfirmingLink interface {
 	Link
-	// Track begins a count, in place of any earlier one, and is not called during a Push. From
-	// then on the link tells received how many more of the pushes sent since have arrived, in
-	// order, within about ConfirmWithin and a round trip. It may do so before Push has returned.
-	// received neither blocks nor uses the link. A link that gives up on a push ends.
-	Track(received func(pushes int))
+	// Track begins a count, in place of any earlier one, and is not called during a Push. The
+	// link reports on each push within about ConfirmWithin and a round trip, and may do so before
+	// Push has returned. If the peer turns one down for good, it ends with CloseRefused.
+	Track(Receipts)
 	// Hurry asks that what has been sent be confirmed as soon as it can. It does not block.
 	Hurry()
+}
+
+// Receipts is told what becomes of the pushes sent since Track. It neither blocks nor uses the link.
+type Receipts interface {
+	// Received says that so many more have arrived, in order.
+	Received(pushes int)
+	// SendAgain says that the rest may not, and ends the count. The link sends nothing until the next.
+	SendAgain()
 }
 
 // ConfirmWithin is how long a ConfirmingLink may wait before it asks, so that one question
@@ -60,6 +67,8 @@ const (
 	CloseSlowConsumer CloseReason = "slow_consumer"
 	// CloseHistoryGap means that history has lost a message that the peer was still owed.
 	CloseHistoryGap CloseReason = "history_gap"
+	// CloseRefused means that the peer turned a push down, also when it was sent again.
+	CloseRefused CloseReason = "refused"
 	// CloseMemoryPressure means that the node's total budget ran out, and the
 	// peer was among those furthest behind.
 	CloseMemoryPressure CloseReason = "memory_pressure"

@@ -123,6 +123,13 @@ func (o *Outbox) Close(reason string, saved bool) {
 	o.closed = true
 }
 
+// CutOff drops all that the peer is owed, with a Verdict for its session.
+func (o *Outbox) CutOff(reason messages.CloseReason) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.cutOff(reason, 0)
+}
+
 // cutOff frees the outbox at once, and closes it until its session has dismissed the peer.
 func (o *Outbox) cutOff(reason messages.CloseReason, refused int) {
 	if !o.closed {

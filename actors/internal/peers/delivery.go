@@ -135,6 +135,9 @@ func (s *Session) linkLost(lost *pb.LinkLost) {
 		return
 	}
 	s.detach()
+	if lost.CloseReason == string(messages.CloseRefused) {
+		s.Peer.Outbox().CutOff(messages.CloseRefused) // its next link would fare no better
+	}
 	s.Peer.SetDeadline(time.Now().Add(s.TTL))
 	if lost.CloseReason != "" {
 		s.closeLink(a.Link, messages.CloseReason(lost.CloseReason))

@@ -40,10 +40,21 @@ func newWriter(supervisor *supervise.Supervisor, peer *roster.Peer, confirm bool
 // lost reports a link whose context is done.
 func (w *writer) lost() *pb.LinkLost {
 	lost := &pb.LinkLost{Attachment: w.Number}
-	if errors.Is(context.Cause(w.Link.Context()), messages.CloseStalled) {
-		lost.CloseReason = string(messages.CloseStalled)
+	for _, reason := range []messages.CloseReason{messages.CloseStalled, messages.CloseRefused} {
+		if errors.Is(context.Cause(w.Link.Context()), reason) {
+			lost.CloseReason = string(reason)
+		}
 	}
 	return lost
+}
+
+// Received implements messages.Receipts.
+func (w *writer) Received(pushes int) { w.peer.Outbox().Confirm(w.Number, pushes) }
+
+// SendAgain implements messages.Receipts.
+func (w *writer) SendAgain() {
+	w.peer.Outbox().TakeBack(w.Number)
+	w.peer.Wake()
 }
 
 // start sends one batch from an outbox that the session has claimed.
@@ -82,8 +93,7 @@ func (w *writer) push(batch []messages.Push, fresh bool) (sent int, err error) {
 		}
 	}()
 	if fresh && w.confirming != nil {
-		box, link := w.peer.Outbox(), w.Number
-		w.confirming.Track(func(pushes int) { box.Confirm(link, pushes) })
+		w.confirming.Track(w)
 	}
 	if len(batch) == 0 {
 		return 0, nil

@@ -9,27 +9,32 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 )
 
-const multistreamHeader = "\x13/multistream/1.0.0\n"
+// MultistreamHeader begins a negotiation. Every libp2p peer answers it.
+const MultistreamHeader = "\x13/multistream/1.0.0\n"
 
 // Greeting returns the bytes that propose a protocol on a new stream. A peer
 // that accepts it answers with the same bytes.
 func Greeting(protocol string) []byte {
-	greeting := binary.AppendUvarint([]byte(multistreamHeader), uint64(len(protocol)+1))
+	greeting := binary.AppendUvarint([]byte(MultistreamHeader), uint64(len(protocol)+1))
 	return append(append(greeting, protocol...), '\n')
 }
 
 // Parcel is data in two parts, so that many parcels can share a body.
 // Neither part may change once it is sent.
-type Parcel struct{ Head, Body []byte }
+type Parcel struct {
+	Head, Body []byte
+	// Ticket is the sender's own, to know the parcel by.
+	Ticket uint64
+}
 
 func (p Parcel) size() int { return len(p.Head) + len(p.Body) }
 
 // Courier sends each parcel on a stream of its own: opening, greeting, parcel
 // and close go out together, and the connection's reader checks the answers.
 type Courier struct {
-	conn     *Conn
-	greeting []byte
-	lost     func(Parcel)
+	conn       *Conn
+	greeting   []byte
+	lost, read func(Parcel)
 	// posts are the streams that the peer has not finished with, oldest first.
 	posts []post
 	// accepted is set once the peer has echoed a greeting.
@@ -46,9 +51,10 @@ type Courier struct {
 
 // NewCourier returns a courier that lasts as long as the connection. It calls
 // lost, which must neither block nor use the connection, for each parcel that
-// was reported as sent and that the peer then turned down.
-func (c *Conn) NewCourier(protocol string, lost func(Parcel)) *Courier {
-	courier := &Courier{conn: c, greeting: Greeting(protocol), lost: lost, grace: firstGrace}
+// was reported as sent and that the peer then turned down, and read likewise
+// for each whose stream the peer has closed.
+func (c *Conn) NewCourier(protocol string, lost, read func(Parcel)) *Courier {
+	courier := &Courier{conn: c, greeting: Greeting(protocol), lost: lost, read: read, grace: firstGrace}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.couriers = append(c.couriers, courier)

@@ -88,6 +88,7 @@ func (k *Courier) handle(f frame, payload []byte) {
 		return
 	case accepted && f.flags&flagReset == 0:
 		k.lastClosed, k.grace = max(k.lastClosed, f.id), firstGrace
+		k.read(p.parcel)
 	case !k.accepted:
 		k.trouble = ErrRefused // Send is waiting, and has not sent the parcel.
 	default:

@@ -26,7 +26,7 @@ type courierFixture struct {
 // peer has closed that first stream, or else left it open.
 func newCourierFixture(t *testing.T, build newMultiplexer, closes bool) *courierFixture {
 	f := &courierFixture{puppet: newPuppet(t, build(Config{KeepAlive: time.Hour})).listen()}
-	f.courier = f.conn.NewCourier(testProtocol, func(Parcel) { f.lost++ })
+	f.courier = f.conn.NewCourier(testProtocol, func(Parcel) { f.lost++ }, func(Parcel) {})
 	go f.answer(false)
 	if sent, err := f.courier.Send([]Parcel{{Body: []byte("first")}}, testWindow); sent != 1 || err != nil {
 		t.Fatalf("sent %d: %v", sent, err)
@@ -178,7 +178,7 @@ func TestCourierReportsWhatThePeerTurnsDown(t *testing.T) {
 		synctest.Wait()
 		f.wantSent(t, 1)
 
-		f.send(frame{id: opened[1].id}, []byte(multistreamHeader+"\x03na\n"))
+		f.send(frame{id: opened[1].id}, []byte(MultistreamHeader+"\x03na\n"))
 		synctest.Wait()
 		_, err := f.offer()
 		wantError(t, err, ErrRefused)

@@ -45,7 +45,7 @@ func fuzzConn(f *testing.F, build newMultiplexer) {
 				for err := error(nil); err == nil; {
 					_, err = courier.Send([]Parcel{{Body: []byte("push")}}, testWindow)
 				}
-			}(c.NewCourier(testProtocol, func(Parcel) {}))
+			}(c.NewCourier(testProtocol, func(Parcel) {}, func(Parcel) {}))
 			synctest.Wait()
 			_, _ = p.socket.Write(input)
 			synctest.Wait()

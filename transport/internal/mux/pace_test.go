@@ -177,7 +177,7 @@ func TestTheLargestParcelsArriveWholeByEveryWay(t *testing.T) {
 		}
 		arrived := make(chan []byte, len(parcels)+1)
 		go readParcels(client, arrived)
-		courier := c.NewCourier(testProtocol, func(Parcel) { t.Error("a parcel was lost") })
+		courier := c.NewCourier(testProtocol, func(Parcel) { t.Error("a parcel was lost") }, func(Parcel) {})
 		sendAll(t, func(rest []Parcel) (int, error) { return courier.Send(rest, 1) })
 		kept, err := c.Open()
 		check(t, err)

@@ -16,6 +16,8 @@ type prober struct {
 	probing  bool
 	probe    probe
 	waiters  []waiter
+	// rider is a call that waits for the next Send to have a position.
+	rider func()
 	// due are the calls that the reader owes. Only it uses them, so they need no lock.
 	due []func()
 }
@@ -69,6 +71,20 @@ func (c *Conn) AfterReceived(position Position, call func()) bool {
 	return true
 }
 
+// AfterNextSend is AfterReceived for the end of the next Send, in whose write the probe then leaves.
+func (c *Conn) AfterNextSend(call func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.rider = call
+}
+
+func (c *Conn) boardRider() {
+	if c.rider != nil && c.err == nil {
+		c.waiters, c.rider = append(c.waiters, waiter{c.total, c.rider}), nil
+		c.sendProbe()
+	}
+}
+
 // sendProbe queues a probe, unless one is out. Since mplex has no ping, it opens
 // a stream there and begins a negotiation, which every libp2p peer answers.
 func (c *Conn) sendProbe() {
@@ -81,7 +97,7 @@ func (c *Conn) sendProbe() {
 		c.queue(frame{flags: flagPing, value: c.probe.token}, nil)
 	} else if id, err := c.nextID(); err == nil {
 		c.probe.id = id
-		c.queue(frame{id: id, flags: flagOpen}, nil, []byte(multistreamHeader))
+		c.queue(frame{id: id, flags: flagOpen}, nil, []byte(MultistreamHeader))
 	}
 	c.probe.end = c.total
 }

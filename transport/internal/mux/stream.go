@@ -22,8 +22,9 @@ type Stream struct {
 	// readErr is what Read returns once the buffer is empty, and writeErr what
 	// Write returns. Each is nil while that direction is open.
 	readErr, writeErr error
-	// peerDone is set once the peer has closed or reset its side.
-	peerDone bool
+	// peerDone is set once the peer has closed or reset its side, and peerClosed if it closed.
+	peerDone, peerClosed bool
+	sentUpTo             Position
 	// forgotten is set once the connection no longer counts the stream.
 	forgotten bool
 	// credit is what we may still send, and window what the peer may.
@@ -66,7 +67,7 @@ func (s *Stream) handle(f frame, payload []byte) error {
 		s.conn.store(s, payload)
 	}
 	if f.flags&flagClose != 0 {
-		s.peerDone = true
+		s.peerDone, s.peerClosed = true, true
 		if s.readErr == nil {
 			s.readErr = io.EOF
 		}
@@ -116,6 +117,13 @@ func (s *Stream) Abandoned() bool {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
 	return s.peerDone
+}
+
+// ClosedByPeer reports whether the peer has closed its side, as against reset it.
+func (s *Stream) ClosedByPeer() bool {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	return s.peerClosed
 }
 
 // CloseWrite implements network.MuxedStream.

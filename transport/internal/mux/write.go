@@ -99,8 +99,12 @@ func (s *Stream) Send(parcels []Parcel) (int, error) {
 		}
 		ends = append(ends, end)
 	}
+	s.sentUpTo = ends[len(ends)-1]
 	return c.dispatch(ends)
 }
+
+// SentUpTo returns where the last Send ended. It is for the caller of that.
+func (s *Stream) SentUpTo() Position { return s.sentUpTo }
 
 // writeInPieces queues a parcel as fast as the link and the peer allow, and
 // returns where it ends. The watchdog ends the wait for a link that is stuck.

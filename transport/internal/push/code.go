@@ -16,6 +16,7 @@ func closeCodes() map[messages.CloseReason]network.ConnErrorCode {
 		messages.CloseStalled:        0x5703,
 		messages.CloseInternal:       0x5704,
 		messages.CloseHistoryGap:     0x5705,
+		messages.CloseRefused:        0x5706,
 	}
 }
 

@@ -21,6 +21,12 @@ func isTurnedDown(err error) bool {
 	return !connectionEnded && (errors.Is(err, network.ErrReset) || errors.Is(err, io.EOF))
 }
 
+// isOverloaded reports whether the client reset a stream for want of room.
+func isOverloaded(err error) bool {
+	reset, isReset := errors.AsType[*network.StreamError](err)
+	return isReset && reset.ErrorCode == network.StreamResourceLimitExceeded
+}
+
 // streamCourier sends each push on an ordinary stream, with a goroutine that waits
 // for its end. That costs more than a mux.Courier, but it works on any muxer and
 // can wait for the outcome of one push. The link's sending lock guards it.
@@ -69,11 +75,10 @@ func (c *streamCourier) Send(parcels []mux.Parcel, window int) (int, error) {
 }
 
 func (c *streamCourier) settle(parcel mux.Parcel, outcome error) {
-	switch {
-	case isTurnedDown(outcome), errors.Is(outcome, mux.ErrRefused):
+	if isTurnedDown(outcome) || errors.Is(outcome, mux.ErrRefused) {
 		c.link.turnedDown(c.protocol, parcel)
-	case outcome != nil:
-		c.link.noteLoss()
+	} else {
+		c.link.settle(parcel, outcome)
 	}
 }
 

@@ -2,8 +2,10 @@ package push
 
 import (
 	"cmp"
+	"errors"
 	"io"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -21,7 +23,7 @@ type foreignKept struct {
 	ended chan struct{}
 	end   error
 	// broken is set once a write has met a reset.
-	broken bool
+	broken atomic.Bool
 }
 
 func newForeignKept(stream network.MuxedStream, timeout time.Duration) *foreignKept {
@@ -38,7 +40,16 @@ func (k *foreignKept) Abandoned() bool {
 	case <-k.ended:
 		return true
 	default:
-		return k.broken
+		return k.broken.Load()
+	}
+}
+
+func (k *foreignKept) ClosedByPeer() bool {
+	select {
+	case <-k.ended:
+		return errors.Is(k.end, io.EOF) && !errors.Is(k.end, network.ErrReset)
+	default:
+		return false
 	}
 }
 
@@ -53,7 +64,7 @@ func (k *foreignKept) Send(parcels []mux.Parcel) (int, error) {
 		data, count = append(append(data, parcel.Head...), parcel.Body...), count+1
 	}
 	if err := mux.WriteSteadily(k.MuxedStream, data, k.timeout+transit(yamuxWindow)); err != nil {
-		k.broken = isTurnedDown(err)
+		k.broken.Store(isTurnedDown(err))
 		return 0, stalledIfLate(err)
 	}
 	return count, nil

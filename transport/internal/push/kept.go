@@ -1,6 +1,7 @@
 package push
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -17,12 +18,21 @@ type keptStream interface {
 	network.MuxedStream
 	Send(parcels []mux.Parcel) (int, error)
 	Abandoned() bool
+	ClosedByPeer() bool
+}
+
+// watchedStream is a kept stream, and the tickets of the first and last push on it.
+type watchedStream struct {
+	keptStream
+	firstTicket uint64
+	lastTicket  atomic.Uint64
 }
 
 // kept sends all pushes on one stream, and replaces it when it may not be read any
 // more. That cannot be seen of js-waku: its read loop ends on any error, and
 // js-libp2p then discards what comes without a word. So its stream goes by age.
 type kept struct {
+	watched      *atomic.Pointer[watchedStream]
 	stream       keptStream
 	opened, used time.Time
 	// size counts the bytes on the stream, and lastPushes those of its last write.
@@ -37,8 +47,11 @@ func (k *kept) send(l *Link, protocol string, parcels []mux.Parcel) (int, error)
 			return sent, k.dropAfter(err)
 		}
 	}
-	if err := k.replace(l, protocol); err != nil {
-		return 0, err
+	if l.sendAgainIfAbandoned() {
+		return 0, nil
+	}
+	if err := k.replace(l, protocol); err != nil || parcels[0].Ticket != 0 && !l.receipts.awaits(parcels[0].Ticket) {
+		return 0, err // or earlier pushes must go again first
 	}
 	sent, err := k.write(parcels, k.opened)
 	return sent, k.dropAfter(err)
@@ -53,6 +66,12 @@ func (k *kept) write(parcels []mux.Parcel, now time.Time) (int, error) {
 	if sent > 0 {
 		k.used, k.lastPushes, k.size = now, sent, min(k.size+sizeOf(parcels[:sent]), maxUnseen)
 	}
+	if sent > 0 && parcels[0].Ticket != 0 {
+		if k.watched.Load() == nil {
+			k.watched.Store(&watchedStream{keptStream: k.stream, firstTicket: parcels[0].Ticket})
+		}
+		k.watched.Load().lastTicket.Store(parcels[sent-1].Ticket)
+	}
 	return sent, err
 }
 
@@ -60,24 +79,34 @@ func (k *kept) write(parcels []mux.Parcel, now time.Time) (int, error) {
 // after it has received all of the old one, and its close after it has read that.
 func (k *kept) replace(l *Link, protocol string) error {
 	old, patience := *k, l.config.Timeout+transit(k.size)
-	*k = kept{}
+	watched := k.forget()
 	if old.stream == nil {
 		return k.open(l, protocol, patience)
 	}
 	// js-libp2p allows a protocol few streams, and frees one only at our reset.
 	defer func() { _ = old.stream.Reset() }()
 	gaveUp := old.stream.Abandoned()
-	if gaveUp && time.Since(old.used) <= maxIdle {
+	if gaveUp && time.Since(old.used) <= maxIdle && watched == nil {
 		l.noteLosses(old.lastPushes) // It does not say how far it read.
 	}
 	_ = old.stream.CloseWrite() // It may have been reset.
 	if err := k.open(l, protocol, patience); err != nil || gaveUp {
 		return err
 	}
-	if l.closing.await(old.stream, 0, time.Now().Add(l.config.Timeout)) != nil {
+	switch {
+	case l.closing.await(old.stream, 0, time.Now().Add(l.config.Timeout)) == nil:
+	case watched == nil:
 		l.noteLosses(old.lastPushes)
+	case l.receipts.awaits(watched.lastTicket.Load()):
+		l.sendAgain()
 	}
 	return nil
+}
+
+// forget lets go of the stream, and returns it if it was watched.
+func (k *kept) forget() *watchedStream {
+	*k = kept{watched: k.watched}
+	return k.watched.Swap(nil)
 }
 
 // open awaits the client's consent, so that a refusal costs no push.
@@ -102,16 +131,16 @@ func (k *kept) open(l *Link, protocol string, patience time.Duration) error {
 func (k *kept) dropAfter(err error) error {
 	if err != nil {
 		_ = k.stream.Reset() // It cannot fail.
-		*k = kept{}
+		k.forget()
 	}
 	return err
 }
 
 // finish waits for the client to close the stream, which shows that it has read it.
 func (k *kept) finish(deadline time.Time) {
-	if k.stream != nil {
-		_ = k.stream.CloseWrite()         // A dead stream ends the wait at once.
-		_ = readToEnd(k.stream, deadline) // The node is leaving either way.
-		*k = kept{}
+	if stream := k.stream; stream != nil {
+		k.forget()
+		_ = stream.CloseWrite()         // A dead stream ends the wait at once.
+		_ = readToEnd(stream, deadline) // The node is leaving either way.
 	}
 }

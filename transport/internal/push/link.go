@@ -38,7 +38,7 @@ type Config struct {
 	Lost func()
 }
 
-// Link implements messages.Link for both generations of the filter protocol.
+// Link implements messages.ConfirmingLink for both generations of the filter protocol.
 type Link struct {
 	config Config
 	conn   network.Conn
@@ -51,6 +51,13 @@ type Link struct {
 	holds   holds
 	resends resends
 	closing closing
+
+	receipts receipts
+	// confirmer is set before tracked, and never changes.
+	confirmer *confirmer
+	tracked   atomic.Bool
+	// keptResets counts the kept streams in a row that the client reset with pushes unconfirmed.
+	keptResets atomic.Int32
 
 	pushes, bytes, resets, lost atomic.Uint64
 	closed                      atomic.Bool
@@ -134,8 +141,7 @@ func (l *Link) Push(pushes []messages.Push) (int, error) {
 	}
 	l.identify()
 	if !l.profile.bears(pushes[0].Body) {
-		l.noteLoss()
-		return 1, nil
+		return l.skip(), nil
 	}
 	allowed := maxBatch
 	// go-waku limits only today's protocol.
@@ -163,12 +169,44 @@ func (l *Link) send(dialect messages.Dialect, pushes []messages.Push) (int, erro
 		batch = append(batch, parcelOf(&pushes[i]))
 	}
 	protocol := protocolOf(dialect)
-	sent, err := l.routeOf(protocol).send(l, protocol, batch)
+	sent, err := l.sendTracked(l.routeOf(protocol), protocol, batch)
 	l.pushes.Add(uint64(sent))
 	l.bytes.Add(uint64(sizeOf(batch[:sent])))
 	clear(batch)
 	l.batch = batch
 	return sent, err
+}
+
+// sendTracked notes what each push waits for, if the link is tracked.
+func (l *Link) sendTracked(r *route, protocol string, batch []mux.Parcel) (int, error) {
+	if l.confirmer == nil {
+		return r.send(l, protocol, batch)
+	}
+	if !l.receipts.issue(batch) {
+		return 0, nil // earlier pushes must go again first
+	}
+	l.beforeSend(time.Now())
+	sent, err := r.send(l, protocol, batch)
+	awaited := streamEnd
+	if l.profile.loops && sent > 0 && err == nil {
+		if own, is := r.kept.stream.(*mux.Stream); is {
+			awaited = own.SentUpTo()
+		} else {
+			awaited = l.confirmer.prober.Position()
+		}
+	}
+	l.receipts.sent(batch, sent, awaited)
+	return sent, err
+}
+
+// skip passes over a push that the client could not read on any link, and returns how many it has.
+func (l *Link) skip() int {
+	parcel := make([]mux.Parcel, 1)
+	if !l.receipts.issue(parcel) && l.confirmer != nil {
+		return 0
+	}
+	l.settle(parcel[0], errTooLong)
+	return 1
 }
 
 // identify keeps the profile up to date until the peer has named its agent.

@@ -67,11 +67,7 @@ func (l *Link) resendAll() {
 	defer l.sending.Unlock()
 	for r, more := l.resends.next(); more; r, more = l.resends.next() {
 		err := l.resend(r)
-		if err != nil {
-			l.noteLoss()
-		}
-		reset, isReset := errors.AsType[*network.StreamError](err)
-		if errors.Is(err, mux.ErrStalled) || isReset && reset.ErrorCode == network.StreamResourceLimitExceeded {
+		if l.settle(r.parcel, err); errors.Is(err, mux.ErrStalled) || isOverloaded(err) {
 			l.cancel(messages.CloseStalled)
 		}
 	}

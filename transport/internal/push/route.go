@@ -1,6 +1,7 @@
 package push
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
@@ -9,7 +10,9 @@ import (
 
 // route carries one protocol's pushes. It sets up each way on first use.
 type route struct {
-	kept    *kept
+	kept *kept
+	// watched is the kept stream once it has pushes that are tracked. It needs no lock.
+	watched atomic.Pointer[watchedStream]
 	direct  *mux.Courier
 	streams *streamCourier
 }
@@ -18,13 +21,13 @@ func (r *route) send(l *Link, protocol string, parcels []mux.Parcel) (int, error
 	switch {
 	case l.profile.loops:
 		if r.kept == nil {
-			r.kept = new(kept)
+			r.kept = &kept{watched: &r.watched}
 		}
 		return r.kept.send(l, protocol, parcels)
 	case l.muxed == nil:
 		return r.ordinary(l, protocol).Send(parcels, l.profile.window)
 	case r.direct == nil:
-		r.direct = l.muxed.NewCourier(protocol, func(parcel mux.Parcel) { l.turnedDown(protocol, parcel) })
+		r.direct = l.muxed.NewCourier(protocol, func(parcel mux.Parcel) { l.turnedDown(protocol, parcel) }, func(parcel mux.Parcel) { l.settle(parcel, nil) })
 	}
 	return r.direct.Send(parcels, l.profile.window)
 }
