@@ -343,3 +343,18 @@ func TestAMessageThatTheRelayMissedIsPushedToOlderSubscriptions(t *testing.T) {
 		newer.want(t, "live")
 	})
 }
+
+func TestAMessagePublishedAgainDuringALongAbsenceEndsNothing(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		f, m := start(t, Config{Store: &listStore{}, Limits: Limits{FilterTTL: time.Hour}}), message(chat, "twice")
+		f.phone("phone", chat).hangUp(nil)
+		for _, wait := range []time.Duration{time.Second, 11 * time.Minute} {
+			pass(wait)
+			if _, err := f.tryPublish(m); err != nil {
+				t.Fatal(err)
+			}
+		}
+		f.comeBack("phone").want(t, "twice")
+		pass(repeatWindow)
+	})
+}

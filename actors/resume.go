@@ -41,16 +41,22 @@ func (w *wiring) resume() {
 	w.ledger.Restore(w.surveyDowntime, w.observer.Ended)
 }
 
-// surveyDowntime asks history what has happened since the last run.
+// surveyDowntime asks history what has happened since the last run. Other nodes may write to it
+// meanwhile, so the order matters: what counts as pushed must be in the position that is missed,
+// and that must be above the floor.
 func (w *wiring) surveyDowntime(last ledger.LastRun) (downtime ledger.Downtime, err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), surveyTimeout)
 	defer cancel()
 	downtime.Through = w.clock.Resume(last.Clock)
-	trimmedBefore, err := w.auditor.Resume(ctx, last.Oldest)
+	arrivals, after, err := replay.Arrivals(ctx, w.config.Store, downtime.Through-int64(inheritFor), downtime.Through, maxInherited)
 	if err != nil {
 		return downtime, err
 	}
 	needs, some, err := replay.EarliestSince(ctx, w.config.Store, last.From, downtime.Through)
+	if err != nil {
+		return downtime, err
+	}
+	trimmedBefore, err := w.auditor.Resume(ctx, last.Oldest)
 	switch {
 	case err != nil:
 		return downtime, err
@@ -59,9 +65,6 @@ func (w *wiring) surveyDowntime(last ledger.LastRun) (downtime ledger.Downtime, 
 	case some:
 		downtime.Missed = outbox.Position{From: last.From, Needs: needs}
 	}
-	arrivals, after, err := replay.Arrivals(ctx, w.config.Store, downtime.Through-int64(inheritFor), downtime.Through, maxInherited)
-	if err == nil {
-		w.recent.Inherit(arrivals, after)
-	}
-	return downtime, err
+	w.recent.Inherit(arrivals, after)
+	return downtime, nil
 }

@@ -233,3 +233,37 @@ func TestSubscriptionsInFormat1AreRestored(t *testing.T) {
 		pass(repeatWindow)
 	})
 }
+
+func TestAnUnconfirmedPushWithAnOldTimestampOutlivesTheProcess(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		config := lasting(t)
+		f := start(t, config)
+		f.phone("phone", chat).die()
+		m := message(chat, "its sender's clock is slow")
+		m.Timestamp -= int64(2 * time.Hour)
+		if _, err := f.tryPublish(m); err != nil {
+			t.Fatal(err)
+		}
+		pass(time.Second)
+		f.kill()
+		start(t, config).comeBack("phone").want(t, string(m.Payload))
+		pass(repeatWindow)
+	})
+}
+
+func TestAShutdownRepeatsNothingThatWasConfirmed(t *testing.T) {
+	inVirtualTime(t, func(t *testing.T) {
+		config := lasting(t)
+		f := start(t, config)
+		healthy := f.phone("healthy", chat)
+		f.phone("dead", chat).die()
+		f.publish(chat, "1")
+		f.shutDown()
+		healthy.want(t, "1")
+		f = start(t, config)
+		healthy, dead := f.comeBack("healthy"), f.comeBack("dead")
+		pass(repeatWindow)
+		healthy.want(t)
+		dead.want(t, "1")
+	})
+}

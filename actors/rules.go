@@ -28,6 +28,14 @@ func (r rules) mayPublish(request *messages.Publish) error {
 }
 
 func (r rules) maySubscribe(peer string, request *messages.Subscribe) error {
+	if err := r.checkSubscribe(request); err != nil || r.hooks.Subscribe == nil {
+		return err
+	}
+	return forbidden(r.hooks.Subscribe(peer, request))
+}
+
+// checkSubscribe is the part of maySubscribe that calls no hook, and so never waits.
+func (r rules) checkSubscribe(request *messages.Subscribe) error {
 	if err := request.Validate(); err != nil {
 		return err
 	}
@@ -36,15 +44,10 @@ func (r rules) maySubscribe(peer string, request *messages.Subscribe) error {
 	}
 	isMail := request.PubsubTopic == messages.MailTopic &&
 		(request.Dialect == messages.Dialect_DIALECT_MAIL || request.Dialect == messages.Dialect_DIALECT_LOCAL)
-	if request.PubsubTopic != "" && !isMail {
-		if err := r.checkServed(request.PubsubTopic); err != nil {
-			return err
-		}
-	}
-	if r.hooks.Subscribe == nil {
+	if request.PubsubTopic == "" || isMail {
 		return nil
 	}
-	return forbidden(r.hooks.Subscribe(peer, request))
+	return r.checkServed(request.PubsubTopic)
 }
 
 func (r rules) mayQuery(query *messages.Query) error {

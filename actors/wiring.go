@@ -158,7 +158,7 @@ func (w *wiring) spawnPeers(lifetime context.Context, root actor.SpawnerContext,
 	}
 	sessions = w.supervisor.Spawn(root, peers.SessionsKind, func() supervise.Behaviour {
 		return &peers.Sessions{
-			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Roster: w.roster, Index: index,
+			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Roster: w.roster, Index: index, Check: w.rules.checkSubscribe,
 			MaxSubscribers: limits.Subscribers, MaxCriteria: limits.Criteria, MaxPeerCriteria: limits.PeerCriteria,
 			NewSession: func(peer *roster.Peer) *peers.Session { return &peers.Session{SessionTools: tools, Peer: peer} },
 		}
@@ -183,7 +183,7 @@ func (w *wiring) spawnReplay(lifetime context.Context, root actor.SpawnerContext
 	if w.watch != nil {
 		w.supervisor.Spawn(root, replay.LookoutKind, func() supervise.Behaviour {
 			return &replay.Lookout{
-				Lifetime: lifetime, Observer: w.observer, Store: w.config.Store, Watch: w.watch,
+				Lifetime: lifetime, Observer: w.observer, Store: w.config.Store, Watch: w.watch, Budget: w.budget,
 				Roster: w.roster, Pushed: w.recent, Publish: w.entrance.publish,
 			}
 		})

@@ -8,18 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/actors/internal/roster"
-	"github.com/wakurouter/wakurouter/messages"
 )
 
-const (
-	// maxMarkLag is the most that the mark waits for a push to be confirmed. A peer that
-	// takes longer gets a position of its own.
-	maxMarkLag = messages.ConfirmWithin + 250*time.Millisecond
-	// retryAfter is the wait after a write that failed.
-	retryAfter = 5 * time.Second
-)
+// retryAfter is the wait after a write that failed.
+const retryAfter = 5 * time.Second
 
 // Ledger is the file and what it holds. It is the scribe's alone, but for Problem, and is
 // restored before the scribe starts and closed after it has stopped.
@@ -61,12 +54,6 @@ type saved struct {
 	round uint64
 }
 
-// standing is how far a peer's subscriptions have come. The zero value is as far as the mark.
-type standing struct {
-	behind map[uint64]outbox.Position
-	lost   bool
-}
-
 // change is a round of writes.
 type change struct {
 	// ended are the records to erase at once, and replaced those to erase once their successors are synced.
@@ -83,7 +70,7 @@ func (l *Ledger) Problem() string {
 }
 
 // saveAll brings every record up to date, and then moves the mark.
-func (l *Ledger) saveAll() {
+func (l *Ledger) saveAll(patience int64) {
 	if l.file == nil && time.Since(l.failedAt) < retryAfter {
 		return
 	}
@@ -96,7 +83,7 @@ func (l *Ledger) saveAll() {
 	}
 	// The clock is read first, so that whatever it leaves out is after the mark.
 	stamps, settled := l.Stamps(), l.Settled()
-	mark, patience := min(settled, l.Seen()), max(l.header.Mark, time.Now().Add(-maxMarkLag).UnixNano())
+	mark := min(settled, l.Seen())
 	l.rounds++
 	for _, peer := range l.Roster.Peers() {
 		mark = min(mark, l.save(&c, peer.ID(), peer, patience)-1)
@@ -126,7 +113,7 @@ func (l *Ledger) saveSome(ids []string) {
 	}
 	var c change
 	for _, id := range ids {
-		l.save(&c, id, l.Roster.Peer(id), max(l.header.Mark, time.Now().Add(-maxMarkLag).UnixNano()))
+		l.save(&c, id, l.Roster.Peer(id), l.patience())
 	}
 	// If the power goes, a new peer is only unknown, and its ping says so.
 	l.commit(&c, len(c.ended)+len(c.replaced) > 0)
@@ -140,8 +127,9 @@ func (l *Ledger) save(c *change, id string, peer *roster.Peer, patience int64) (
 	var now standing
 	owedFrom = math.MaxInt64
 	if peer != nil {
-		version = peer.Version() // before what it stands for
 		now, owedFrom = l.standingOf(peer, patience)
+		// An outbox that was emptied as its subscriptions ended must not pass for one that has kept up.
+		version = peer.Version()
 	}
 	before := l.saved[id]
 	if before != nil && before.version == version && before.lost == now.lost && maps.Equal(before.behind, now.behind) {
@@ -164,52 +152,6 @@ func (l *Ledger) save(c *change, id string, peer *roster.Peer, patience int64) (
 		return math.MaxInt64
 	}
 	return owedFrom
-}
-
-func (l *Ledger) standingOf(peer *roster.Peer, patience int64) (now standing, owedFrom int64) {
-	var all outbox.Position
-	whole := peer.Outbox().Positions(func(_ uint64, piece outbox.Position) { all = all.Join(piece) })
-	switch from := all.From + int64(l.Skew); {
-	case !whole || all.Lost:
-		return standing{lost: true}, math.MaxInt64
-	case all == outbox.Position{}:
-		return now, math.MaxInt64
-	case from > patience && peer.Attachment() != nil:
-		return now, from
-	}
-	now.behind = map[uint64]outbox.Position{}
-	now.lost = !peer.Outbox().Positions(func(subscription uint64, piece outbox.Position) {
-		now.behind[subscription] = now.behind[subscription].Join(piece)
-	})
-	return now, math.MaxInt64
-}
-
-// recordOf returns nil for a peer with nothing to save.
-func (l *Ledger) recordOf(peer *roster.Peer, now standing) *Record {
-	if peer == nil {
-		return nil
-	}
-	record := &Record{Peer: peer.ID(), Lost: now.lost}
-	for _, subscription := range peer.Subscriptions() {
-		if !roster.Lasts(subscription.Dialect()) {
-			continue
-		}
-		position := now.behind[subscription.Number()]
-		saved := &Record_Subscription{Dialect: subscription.Dialect(), Id: subscription.ID(), From: position.From, Needs: position.Needs}
-		for c, after := range subscription.Each {
-			saved.Criteria = append(saved.Criteria, &Record_Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic, After: after})
-		}
-		if record.Lost = record.Lost || position.Lost; len(saved.Criteria) > 0 {
-			record.Subscriptions = append(record.Subscriptions, saved)
-		}
-	}
-	if len(record.Subscriptions) == 0 {
-		return nil
-	}
-	if deadline := peer.Deadline(); !deadline.IsZero() {
-		record.AwaySince = new(int64(deadline.Add(-l.TTL).Sub(l.born)))
-	}
-	return record
 }
 
 func (l *Ledger) commit(c *change, sync bool) {
@@ -247,10 +189,11 @@ func (l *Ledger) closeFile() {
 	}
 }
 
-// Close saves all for the last time, and reports whether it could.
+// Close saves all for the last time, and reports whether it could. The mark waits for nobody, so
+// that one peer's unconfirmed push costs no other a repeat.
 func (l *Ledger) Close() (saved bool) {
 	l.failedAt = time.Time{}
-	if l.saveAll(); l.file != nil {
+	if l.saveAll(math.MaxInt64); l.file != nil {
 		l.conclude(l.file.Sync())
 	}
 	defer l.closeFile()

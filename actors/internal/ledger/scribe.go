@@ -27,7 +27,7 @@ type Scribe struct {
 // Start implements supervise.Behaviour.
 func (s *Scribe) Start(actor.Context) {
 	s.Ledger.closeFile()
-	s.Ledger.saveAll()
+	s.Ledger.saveAll(s.Ledger.patience())
 }
 
 // Receive implements supervise.Behaviour.
@@ -56,7 +56,7 @@ func (s *Scribe) answerAll(err error) {
 func (*Scribe) Interval() time.Duration { return 500 * time.Millisecond }
 
 // Tick implements supervise.Ticker.
-func (s *Scribe) Tick(actor.Context) { s.Ledger.saveAll() }
+func (s *Scribe) Tick(actor.Context) { s.Ledger.saveAll(s.Ledger.patience()) }
 
 // Dropped implements supervise.Dropper.
 func (s *Scribe) Dropped(proto.Message) {

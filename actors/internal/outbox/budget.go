@@ -7,7 +7,6 @@
 package outbox
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"sync"
@@ -108,9 +107,13 @@ func (b *Budget) SetFloor(floor Floor) { b.floor.Store(&floor) }
 // Audit cuts off, now, each peer that is owed a message from below the floor.
 func (b *Budget) Audit() { b.inspect((*Outbox).audit) }
 
-// CheckPace cuts off each peer that is there, is behind, and has not gained between
-// any of the last three calls.
-func (b *Budget) CheckPace() { b.inspect((*Outbox).checkPace) }
+// CutOffAll cuts off every peer, for when nobody can tell which of them has missed something.
+func (b *Budget) CutOffAll() {
+	b.inspect(func(o *Outbox) bool {
+		o.cutOff(messages.CloseHistoryGap, 0)
+		return true
+	})
+}
 
 func (b *Budget) inspect(check func(*Outbox) (cut bool)) {
 	for _, o := range b.all() {
@@ -119,31 +122,6 @@ func (b *Budget) inspect(check func(*Outbox) (cut bool)) {
 		o.mu.Unlock()
 		if cut {
 			o.owner.Wake()
-		}
-	}
-}
-
-func (b *Budget) exceeded() bool { return b.used.Load() > b.config.TotalBytes }
-
-// shed frees a quarter of the budget, beginning with the peers that have been behind for
-// longest. What history has costs nobody a message, so all of that goes first.
-func (b *Budget) shed() {
-	b.shedding.Lock()
-	defer b.shedding.Unlock()
-	if !b.exceeded() {
-		return
-	}
-	for _, relieve := range []func(*Outbox){(*Outbox).foldWaiting, (*Outbox).evict} {
-		backlogs := slices.DeleteFunc(b.Backlogs(), func(backlog Backlog) bool { return backlog.Bytes == 0 })
-		slices.SortFunc(backlogs, func(x, y Backlog) int { return cmp.Or(x.since.Compare(y.since), cmp.Compare(y.Bytes, x.Bytes)) })
-		for _, backlog := range backlogs {
-			if b.used.Load() <= b.config.TotalBytes/4*3 {
-				return
-			}
-			backlog.outbox.mu.Lock()
-			relieve(backlog.outbox)
-			backlog.outbox.mu.Unlock()
-			backlog.outbox.owner.Wake()
 		}
 	}
 }

@@ -102,7 +102,9 @@ func (f *Feed) misfiled(p *Parcel, filedAt int64) (wake bool) {
 			return false
 		case s.parcel == nil && s.gap.lanes[p.lane].covers(at, 0):
 			if filedAt < at && s.gap.lanes[p.lane].covers(filedAt, int64(o.budget.config.Skew)) {
-				return false // it will be read all the same
+				// It will be read all the same, but once, and the gap may have counted it twice.
+				s.gap.owed = max(s.gap.owed-1, 0)
+				return false
 			}
 			if s.gap.filed, s.gap.owed = max(s.gap.filed-1, 0), max(s.gap.owed-1, 0); o.isFullFor(p) {
 				return o.overflow()

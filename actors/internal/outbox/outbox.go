@@ -1,7 +1,6 @@
 package outbox
 
 import (
-	"slices"
 	"sync"
 	"time"
 
@@ -44,7 +43,10 @@ type Outbox struct {
 	gain, losses int32
 
 	// attended means that the session knows of the pushes, so a put need not wake it.
-	attended          bool
+	attended bool
+	// revoked means that the claimant's link has been given up, so its write must not begin.
+	revoked bool
+
 	reachable, closed bool
 	verdict           Verdict
 }
@@ -94,6 +96,7 @@ func (o *Outbox) setReachable(reachable bool) {
 	if reachable {
 		o.waited = min(o.bytes, o.budget.config.PeerBytes)
 	} else {
+		o.revoked = true
 		o.takeBack()
 		o.foldWaiting()
 	}
@@ -136,32 +139,6 @@ func (o *Outbox) cutOff(reason messages.CloseReason, refused int) {
 		o.empty(string(reason), refused)
 		o.closed, o.verdict = true, Verdict{Reason: reason}
 	}
-}
-
-// evict frees the memory that folding has left. If that is only pushes that wait to be
-// confirmed, it costs the peer its link, and no message.
-func (o *Outbox) evict() {
-	if o.reachable && o.confirms && !slices.ContainsFunc(o.queue, slot.holdsUnstored) {
-		o.setReachable(false)
-		o.verdict = Verdict{Reason: messages.CloseMemoryPressure, OnlyLink: true}
-	} else if o.bytes > 0 {
-		o.cutOff(messages.CloseMemoryPressure, 0)
-	}
-}
-
-func (s slot) holdsUnstored() bool { return s.inMemory || s.parcel == nil && len(s.gap.inMemory) > 0 }
-
-func (o *Outbox) checkPace() (cut bool) {
-	if o.losses++; o.gaps == 0 || !o.reachable {
-		o.losses = 0
-	} else if o.gain > 0 {
-		o.losses = 1
-	}
-	o.gain = 0
-	if cut = o.losses >= 3; cut {
-		o.cutOff(messages.CloseSlowConsumer, 0)
-	}
-	return cut
 }
 
 // empty reports as dropped all that was not sent, and more.

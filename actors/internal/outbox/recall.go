@@ -1,7 +1,6 @@
 package outbox
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 	"time"
@@ -74,6 +73,13 @@ func (o *Outbox) gapInTurn() *gap {
 	return o.queue[o.sent].gap
 }
 
+// isAPageAhead reports whether a gap's turn has come while more than its last page is
+// unconfirmed. It must then wait, or a few dead links would take all the room for recalls.
+func (o *Outbox) isAPageAhead() bool {
+	g := o.gapInTurn()
+	return g != nil && o.queue[o.sent-1].gap != nil && o.sentBytes > max(g.pageBytes, leastPageBytes)
+}
+
 // Fill queues a page in front of what is left of its gap, unless the outbox has changed since
 // the Recall. It returns how many pushes it took from history.
 func (o *Outbox) Fill(recall Recall, page Page) int {
@@ -95,12 +101,9 @@ func (o *Outbox) Fill(recall Recall, page Page) int {
 	}
 
 	var slots []slot
-	for _, p := range parcels {
-		// A write that seemed to fail may have got through.
-		if !slices.ContainsFunc(g.inMemory, func(held *Parcel) bool { return bytes.Equal(held.entry.Hash, p.entry.Hash) }) {
-			o.hold(p)
-			slots = append(slots, slot{parcel: p, feed: g.feed, gap: g})
-		}
+	for _, p := range g.notInMemory(parcels) {
+		o.hold(p)
+		slots = append(slots, slot{parcel: p, feed: g.feed, gap: g})
 	}
 	recalled := len(slots)
 	g.inMemory = slices.DeleteFunc(g.inMemory, func(p *Parcel) bool {
@@ -119,4 +122,19 @@ func (o *Outbox) Fill(recall Recall, page Page) int {
 		o.queue = slices.Insert(o.queue, o.sent, slots...)
 	}
 	return recalled
+}
+
+// notInMemory leaves out of a page what the gap holds already: a write that seemed to fail may
+// have got through.
+func (g *gap) notInMemory(page []*Parcel) []*Parcel {
+	if len(g.inMemory) == 0 {
+		return page
+	}
+	held := map[messages.Hash]bool{}
+	for _, p := range g.inMemory {
+		if !p.entry.Message.Ephemeral {
+			held[messages.Hash(p.entry.Hash)] = true
+		}
+	}
+	return slices.DeleteFunc(page, func(p *Parcel) bool { return held[messages.Hash(p.entry.Hash)] })
 }

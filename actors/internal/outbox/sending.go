@@ -54,14 +54,14 @@ func (o *Outbox) Claim(link uint64) Step {
 	}
 	o.skipEndedGaps()
 	o.attended = len(o.queue) > o.sent
-	o.held = o.attended && o.sent > 0 && (link != o.link || o.sentBytes >= o.budget.config.PeerBytes)
+	o.held = o.attended && o.sent > 0 && (link != o.link || o.sentBytes >= o.budget.config.PeerBytes || o.isAPageAhead())
 	switch {
 	case !o.attended || o.held || !o.reachable:
 		return Wait
 	case o.queue[o.sent].parcel == nil:
 		return Replay
 	}
-	o.claimant = link
+	o.claimant, o.revoked = link, false
 	return Write
 }
 
@@ -70,7 +70,7 @@ func (o *Outbox) Claim(link uint64) Step {
 func (o *Outbox) Peek(pushes []messages.Push, confirms bool) (batch []messages.Push, fresh bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if !o.reachable {
+	if o.revoked {
 		return pushes, false
 	}
 	if fresh = o.link != o.claimant; fresh {
@@ -177,7 +177,9 @@ func (o *Outbox) TakeBack(link uint64) (stuck bool) {
 	if o.link == link {
 		o.takeBack()
 	}
-	return o.claimant == link
+	stuck = o.claimant == link
+	o.revoked = o.revoked || stuck
+	return stuck
 }
 
 // takeBack leaves a link that does not confirm to finish its write, whose count is exact.

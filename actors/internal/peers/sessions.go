@@ -26,6 +26,8 @@ type Sessions struct {
 	Observer   *observe.Observer
 	Roster     *roster.Roster
 	Index      roster.Index
+	// Check fails for a request that its session is sure to refuse, for which nobody gives way.
+	Check func(*messages.Subscribe) error
 	// MaxPeerCriteria bounds the room that one request may ask to be made.
 	MaxSubscribers, MaxCriteria, MaxPeerCriteria int
 	NewSession                                   func(*roster.Peer) *Session
@@ -130,7 +132,7 @@ func (s *Sessions) makeRoom(asking *roster.Peer, request *messages.Subscribe) {
 	fits := func(criteria int) bool {
 		return (asking != nil || s.Roster.Len() < s.MaxSubscribers) && s.Roster.Criteria()+int64(criteria) <= int64(s.MaxCriteria)
 	}
-	if named := len(request.ContentTopics); fits(max(named, 1)) || named > s.MaxPeerCriteria || request.Validate() != nil {
+	if named := len(request.ContentTopics); fits(max(named, 1)) || named > s.MaxPeerCriteria || s.Check(request) != nil {
 		return
 	}
 	growth := roster.Growth(asking, request)

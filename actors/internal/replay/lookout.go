@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
+	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/actors/internal/roster"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
@@ -28,8 +29,10 @@ const (
 	// Another node may commit a message up to commitTime after it has received it, so that
 	// much is looked over again at every lateLooks.
 	commitTime, lateLooks = 10 * time.Second, 20
-	lookCount             = 1000
-	lookBytes             = 4 << 20
+	// usualLag is the most that the watch is behind while all is well.
+	usualLag  = time.Second
+	lookCount = 1000
+	lookBytes = 4 << 20
 )
 
 // LookoutKind is restarted, and goes on from its Watch.
@@ -56,6 +59,7 @@ type Lookout struct {
 	Observer *observe.Observer
 	Store    store.Backend
 	Watch    *Watch
+	Budget   *outbox.Budget
 	// Roster and Pushed are only read.
 	Roster  *roster.Roster
 	Pushed  Pushed
@@ -77,23 +81,44 @@ func (*Lookout) Interval() time.Duration { return lookInterval }
 
 // Tick implements supervise.Ticker.
 func (l *Lookout) Tick(actor.Context) {
-	from, through := l.Watch.Through()+1, time.Now().Add(-relayTime).UnixNano()
+	through := time.Now().Add(-relayTime).UnixNano()
+	err := l.lookUpTo(through)
+	if err == nil {
+		l.Watch.through.Store(through)
+	} else if _, refused := errors.AsType[*messages.Failure](err); !refused && l.Lifetime.Err() == nil {
+		l.Observer.ReplayFailed(err)
+	}
+}
+
+func (l *Lookout) lookUpTo(through int64) (err error) {
+	from := l.Watch.Through() + 1
 	if l.looks++; l.looks%lateLooks == 0 {
 		from -= int64(commitTime)
 		maps.DeleteFunc(l.handled, func(_ messages.Hash, at int64) bool { return at < from })
 	}
 	// Of what came before that, it could not tell whether it has been pushed.
-	from = max(from, l.Pushed.CompleteAfter()+1)
-	for from != 0 && l.Roster.Len() > 0 {
-		var err error
-		if from, err = l.look(from, through); err != nil {
-			if _, refused := errors.AsType[*messages.Failure](err); !refused && l.Lifetime.Err() == nil {
-				l.Observer.ReplayFailed(err)
-			}
-			return
-		}
+	forgotten := l.Pushed.CompleteAfter()
+	if l.Roster.Len() > 0 {
+		err = l.passOver(forgotten)
 	}
-	l.Watch.through.Store(through)
+	for from = max(from, forgotten+1); err == nil && from != 0 && l.Roster.Len() > 0; {
+		from, err = l.look(from, through)
+	}
+	return err
+}
+
+// passOver moves the watch past a time that it has not seen, since the store was out of reach for
+// longer than the node remembers its pushes. If anything was written then, any peer may have
+// missed it, so all subscriptions end.
+func (l *Lookout) passOver(through int64) error {
+	ctx, cancel := context.WithTimeout(l.Lifetime, readTimeout)
+	defer cancel()
+	unseen, err := find(ctx, l.Store, byArrival(l.Watch.Through()+int64(usualLag), through, 1))
+	if len(unseen) > 0 {
+		l.Budget.CutOffAll()
+		l.Watch.through.Store(through)
+	}
+	return err
 }
 
 // look deals with one page, and returns the receive time of the next, or zero.
