@@ -151,6 +151,7 @@ func (c *Conn) fail(cause *network.ConnError) {
 	if !cause.Remote && cause.ErrorCode != network.ConnNoError && c.framing.windowed() {
 		c.queue(frame{flags: flagGoAway, value: uint32(cause.ErrorCode)}, nil)
 		c.flushSoon()
+		c.awaitsHangUp = true
 	}
 	c.err = cause
 	for _, s := range c.streams {
@@ -171,9 +172,10 @@ func (c *Conn) giveUp(fault string, code network.ConnErrorCode, cause error) {
 	}
 }
 
-// sever closes the socket, which ends the reader and any write.
+// sever closes the socket, which ends the reader and any write. A peer that has been told why
+// may hang up first: while it still writes, our close would be a TCP reset that overtakes the reason.
 func (c *Conn) sever() {
-	c.awaitWhile(closeLinger, func() bool { return c.writing })
+	c.awaitWhile(closeLinger, func() bool { return c.writing || c.awaitsHangUp })
 	c.mu.Unlock()
 	defer c.mu.Lock()
 	_ = c.secured.Close() // Nobody is left to tell.

@@ -38,6 +38,8 @@ func (c *Conn) receive() {
 	default:
 		c.fail(&network.ConnError{Remote: true, TransportError: err})
 	}
+	c.awaitsHangUp = false
+	c.progress.Broadcast()
 	for !c.severed || c.writing {
 		c.progress.Wait()
 	}

@@ -23,6 +23,8 @@ type watchdog struct {
 	paused bool
 	// severing is set once the socket is about to be closed, and severed after.
 	severing, severed bool
+	// awaitsHangUp holds from our go-away until the reader has met the end.
+	awaitsHangUp bool
 }
 
 func (c *Conn) startWatchdog() {

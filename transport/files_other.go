@@ -1,7 +1,0 @@
-//go:build !unix
-
-package transport
-
-import "math"
-
-func openFileLimit() int { return math.MaxInt32 }
