@@ -1,5 +1,7 @@
 //go:build !unix
 
-package pebble
+package store
 
-func openTables() int { return maxOpenTables }
+import "math"
+
+func openFileLimit() int { return math.MaxInt32 }

@@ -1,15 +1,17 @@
 //go:build unix
 
-package pebble
+package store
 
-import "syscall"
+import (
+	"math"
+	"syscall"
+)
 
-// openTables returns how many table files may stay open: all those of a 10 GB
-// archive, if that leaves most of the process's descriptors for connections.
-func openTables() int {
+// openFileLimit returns the soft limit, which Go has already raised to the hard one.
+func openFileLimit() int {
 	var limit syscall.Rlimit
-	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
-		return minOpenTables
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return math.MaxInt32
 	}
-	return int(max(minOpenTables, min(limit.Cur/4, maxOpenTables)))
+	return int(min(limit.Cur, math.MaxInt32))
 }

@@ -129,8 +129,10 @@ func (n *Node) joinNetwork() error {
 	if !c.hasNetwork() {
 		return nil
 	}
+	files := store.ReadOpenFiles()
 	server, err := transport.Serve(c.Network, transport.Node{
 		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
+		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
 	})
 	if err == nil {
 		n.server.Store(server)

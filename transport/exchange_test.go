@@ -54,7 +54,7 @@ func TestEachStageOfAnExchangeHasADeadline(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			began := time.Now()
-			err := exchangeWith(t, unstarted(Config{}, &bytes.Buffer{}), c.sent).run(func(*exchange) ([]byte, error) { return []byte("reply"), nil })
+			err := exchangeWith(t, unstarted(Config{}, 0, &bytes.Buffer{}), c.sent).run(func(*exchange) ([]byte, error) { return []byte("reply"), nil })
 			if !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(began) != c.limit {
 				t.Errorf("%s: %v after %v", stage, err, time.Since(began))
 			}
@@ -63,7 +63,7 @@ func TestEachStageOfAnExchangeHasADeadline(t *testing.T) {
 }
 
 func TestTheBytesInTransferAreBoundedInTotal(t *testing.T) {
-	s := unstarted(Config{}, &bytes.Buffer{})
+	s := unstarted(Config{}, 0, &bytes.Buffer{})
 	var held []*exchange
 	fill := func(size int64) (connections int) {
 		for x := exchangeWith(t, s, nil); x.holdTransfer(size) == nil; x = exchangeWith(t, s, nil) {
@@ -111,7 +111,7 @@ func TestATransferLastsAsLongAsItKeepsAboveTheFloor(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			ours, theirs := net.Pipe()
-			x := exchangeWith(t, unstarted(Config{}, &bytes.Buffer{}), nil)
+			x := exchangeWith(t, unstarted(Config{}, 0, &bytes.Buffer{}), nil)
 			x.stream = pipeStream{pipe: ours}
 			var peer sync.WaitGroup
 			peer.Go(func() {

@@ -28,9 +28,6 @@ const (
 	relayPlaces = 64
 	// handshakePlaces is the room kept for handshakes.
 	handshakePlaces = 256
-	// maxStoreFiles is the tables that the embedded store keeps open, if that is no
-	// more than a quarter of the descriptors.
-	maxStoreFiles = 4096
 	// otherFiles is the descriptors kept for HTTP, the store's logs and the rest.
 	otherFiles = 1024
 	// expectedPeers is how many a node should fit with no setting changed.
@@ -46,7 +43,7 @@ func (s *Server) newHost() (host.Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.config.MaxConnections = s.fitConnections(openFileLimit())
+	s.config.MaxConnections = s.fitConnections()
 	g := s.newGate()
 	muxing := mux.Config{Fault: func(reason string) { s.metrics.linkFaults.WithLabelValues(reason).Inc() }}
 	options := []libp2p.Option{
@@ -92,12 +89,13 @@ func (s *Server) newGate() *gate.Gate {
 }
 
 // fitConnections keeps connections from taking the descriptors that the store needs.
-func (s *Server) fitConnections(openFiles int) int {
+func (s *Server) fitConnections() int {
+	openFiles := cmp.Or(s.node.OpenFiles, math.MaxInt32)
 	const kept = otherFiles + relayPlaces + handshakePlaces
-	room := max(openFiles-kept-min(maxStoreFiles, openFiles/4), openFiles/4)
+	room := max(openFiles-kept-s.node.StoreFiles, openFiles/4)
 	if wanted := cmp.Or(s.config.MaxConnections, expectedPeers); room < wanted {
 		s.node.Logger.Warn("the limit on open files is too low: raise it with ulimit -n, or LimitNOFILE under systemd",
-			"limit", openFiles, "needed", wanted+kept+maxStoreFiles, "peers_that_fit", room)
+			"limit", openFiles, "needed", wanted+kept+s.node.MaxStoreFiles, "peers_that_fit", room)
 	}
 	return min(cmp.Or(s.config.MaxConnections, DefaultMaxConnections), room)
 }

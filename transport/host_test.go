@@ -12,8 +12,9 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 )
 
-func unstarted(config Config, log *bytes.Buffer) *Server {
-	return &Server{config: config.orDefaults(), node: Node{Logger: slog.New(slog.NewTextHandler(log, nil))}, metrics: newMetrics(nil)}
+func unstarted(config Config, openFiles int, log *bytes.Buffer) *Server {
+	node := Node{Logger: slog.New(slog.NewTextHandler(log, nil)), OpenFiles: openFiles, StoreFiles: min(4096, openFiles/4), MaxStoreFiles: 4096}
+	return &Server{config: config.orDefaults(), node: node, metrics: newMetrics(nil)}
 }
 
 func TestALowDescriptorLimitIsNamedAtStart(t *testing.T) {
@@ -29,7 +30,7 @@ func TestALowDescriptorLimitIsNamedAtStart(t *testing.T) {
 		{30_000, 20_000, 14_560, true},
 	} {
 		var log bytes.Buffer
-		got := unstarted(Config{MaxConnections: c.configured}, &log).fitConnections(c.openFiles)
+		got := unstarted(Config{MaxConnections: c.configured}, c.openFiles, &log).fitConnections()
 		if got != c.want || strings.Contains(log.String(), "ulimit -n") != c.warns {
 			t.Errorf("%+v: %d connections, and the log says %q", c, got, log.String())
 		}
@@ -39,8 +40,8 @@ func TestALowDescriptorLimitIsNamedAtStart(t *testing.T) {
 // Loopback is exempt from the limit per address, so this uses made-up addresses and no sockets.
 func TestTheDefaultsTakeTenThousandPeersBehindFewAddresses(t *testing.T) {
 	admitted := func(config Config, addresses int) (count int) {
-		s := unstarted(config, &bytes.Buffer{})
-		s.config.MaxConnections = s.fitConnections(20_000)
+		s := unstarted(config, 20_000, &bytes.Buffer{})
+		s.config.MaxConnections = s.fitConnections()
 		g := s.newGate()
 		for i := range 10_000 {
 			remote := ma.StringCast(fmt.Sprintf("/ip4/192.0.2.%d/tcp/%d", i%addresses, i))

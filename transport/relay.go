@@ -25,11 +25,12 @@ const (
 func (s *Server) startRelay() (err error) {
 	limiter := s.limiter(s.config.Rates.Relay)
 	s.relay, err = relay.Start(relay.Config{
-		Host:    s.host,
-		Cluster: s.node.Cluster,
-		Named:   s.namedPeers(),
-		Logger:  s.node.Logger,
-		Metrics: s.node.Metrics,
+		Host:      s.host,
+		Cluster:   s.node.Cluster,
+		Named:     s.namedPeers(),
+		Logger:    s.node.Logger,
+		Metrics:   s.node.Metrics,
+		Supervise: s.node.Supervise,
 		Allow: func(from peer.ID) bool {
 			var refusal error
 			if !limiter.Allow(string(from)) {
@@ -90,11 +91,9 @@ func parsePeers(texts []string) ([]peer.AddrInfo, error) {
 	return peer.AddrInfosFromP2pAddrs(addresses...)
 }
 
-func (s *Server) keepConnected(relayPeer peer.AddrInfo) { s.keep(s.ctx, relayPeer) }
-
-// keep dials a relay peer whenever there is no connection to it, until ctx ends.
+// keepConnected dials a relay peer whenever there is no connection to it, until ctx ends.
 // It has no state to lose, so it may be run again from the start.
-func (s *Server) keep(ctx context.Context, relayPeer peer.AddrInfo) {
+func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo) {
 	log := s.node.Logger.With("peer", relayPeer.ID.String())
 	wait, failing := firstRedial, false
 	for {

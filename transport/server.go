@@ -23,7 +23,8 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-// Node is what a server needs of the node that it serves. Metrics may be nil.
+// Node is what a server needs of the node that it serves. Metrics may be nil. It is for
+// package supervisor, as Serve and Server are.
 type Node struct {
 	Service Service
 	Cluster messages.Cluster
@@ -31,6 +32,11 @@ type Node struct {
 	HasStore bool
 	Logger   *slog.Logger
 	Metrics  prometheus.Registerer
+	// OpenFiles is the process's limit on those, and zero if there is none. StoreFiles is how many
+	// of them the store takes, and MaxStoreFiles how many it would under a higher limit.
+	OpenFiles, StoreFiles, MaxStoreFiles int
+	// Supervise runs long work, and again if it crashes, until it returns. Nil only runs it.
+	Supervise func(ctx context.Context, kind string, work func(context.Context))
 }
 
 // Server speaks the Waku v2 protocols for a node.
@@ -59,6 +65,9 @@ type Server struct {
 func Serve(config Config, node Node) (*Server, error) {
 	if err := config.Rates.check(); err != nil {
 		return nil, err
+	}
+	if node.Supervise == nil {
+		node.Supervise = func(ctx context.Context, _ string, work func(context.Context)) { work(ctx) }
 	}
 	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics)}
 	s.ctx, s.stop = context.WithCancel(context.Background())
@@ -91,7 +100,9 @@ func (s *Server) start() (err error) {
 	}
 	for _, relayPeer := range s.relayPeers {
 		if relayPeer.ID != s.host.ID() { // a fleet's nodes often share one list
-			s.tasks.Go(func() { s.keepConnected(relayPeer) })
+			s.tasks.Go(func() {
+				s.node.Supervise(s.ctx, "relay-dialler", func(ctx context.Context) { s.keepConnected(ctx, relayPeer) })
+			})
 		}
 	}
 	return nil

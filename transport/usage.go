@@ -38,7 +38,7 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 		}, []string{"reason"}),
 		connections: factory.NewGauge(prometheus.GaugeOpts{Name: "wakurouter_connections", Help: "Open libp2p connections."}),
 		resetPushes: factory.NewCounter(prometheus.CounterOpts{
-			Name: "wakurouter_reset_pushes_total", Help: "Pushes that were written and that the subscriber then refused.",
+			Name: "wakurouter_reset_pushes_total", Help: "Pushes given up: turned down by the subscriber, also when sent again, or too long for it.",
 		}),
 		refusalLog: rate.Sometimes{Interval: 10 * time.Second},
 	}

@@ -27,8 +27,6 @@ const (
 	DefaultMinFreeBytes = 256 << 20
 
 	minMemoryPerShard = 2 << 20
-	minOpenTables     = 64
-	maxOpenTables     = 4096
 )
 
 // The states in which a shard refuses writes. Append and Usage wrap them.
@@ -108,7 +106,7 @@ func open(dir string, options Options) (*Backend, error) {
 		lock:   lock,
 		stop:   stop,
 		cache:  pebble.NewCache(options.MemoryBytes),
-		tables: pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), openTables()),
+		tables: pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), store.ReadOpenFiles().Share),
 	}
 	if err := b.openShards(folder, options); err != nil {
 		return nil, errors.Join(err, b.Close())

@@ -93,7 +93,7 @@ func (r *Relay) linkTo(id peer.ID) *link {
 		reads: readLimit{ours: r.config.Cluster.MessageLimit()},
 	}
 	r.links[id] = l
-	r.start(l.own)
+	r.supervise("relay-link", l.own)
 	return l
 }
 

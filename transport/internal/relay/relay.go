@@ -32,6 +32,8 @@ type Config struct {
 	Named   []peer.ID
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
+	// Supervise runs a long task, and again if it crashes, until it returns. Nil only runs it.
+	Supervise func(ctx context.Context, kind string, task func(context.Context))
 	// Allow is asked before a peer's message is decoded.
 	Allow func(from peer.ID) bool
 	// Receive takes each valid message from the network, in order. It must not
@@ -72,7 +74,7 @@ func Start(config Config) (_ *Relay, err error) {
 		r.Close()
 		return nil, fmt.Errorf("start the relay: %w", err)
 	}
-	r.start(r.watchLinks)
+	r.supervise("relay-watch", r.watchLinks)
 	return r, nil
 }
 
@@ -89,8 +91,17 @@ func newRelay(config Config) *Relay {
 	return r
 }
 
-// start is where every long-running task begins. A task keeps its state in the
-// relay or in a link, so it may be run again from the start.
+// supervise starts a task that keeps its state in the relay or in a link, and so may be run
+// again from the start.
+func (r *Relay) supervise(kind string, task func(context.Context)) {
+	if r.config.Supervise == nil {
+		r.start(task)
+	} else {
+		r.start(func(ctx context.Context) { r.config.Supervise(ctx, kind, task) })
+	}
+}
+
+// start runs a task that Close waits for.
 func (r *Relay) start(task func(context.Context)) { r.tasks.Go(func() { task(r.ctx) }) }
 
 // locked runs do under the relay's lock.
@@ -107,7 +118,7 @@ func (r *Relay) Forward(entry *messages.Entry) (int, error) {
 	if !served || !r.HasPeers(topic) {
 		return 0, nil
 	}
-	data, err := proto.Marshal(entry.GetMessage())
+	data, err := proto.Marshal(wire.Clean(entry.GetMessage()))
 	if err != nil {
 		r.metrics.dropped(publishFailed, 1)
 		return 0, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "the message cannot be encoded: %v", err)

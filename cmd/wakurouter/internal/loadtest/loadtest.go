@@ -18,6 +18,7 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/store"
 )
 
 // Command is `wakurouter loadtest`. A nil field takes the scenario's value.
@@ -80,7 +81,7 @@ func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if err := checkDescriptors(plan.connections(), descriptorLimit()); err != nil {
+	if err := checkDescriptors(plan.connections(), uint64(store.ReadOpenFiles().Limit)); err != nil {
 		return err
 	}
 	if err := checkWritable(string(c.Report)); err != nil {

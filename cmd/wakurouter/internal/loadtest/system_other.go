@@ -2,12 +2,7 @@
 
 package loadtest
 
-import (
-	"math"
-	"time"
-)
-
-func descriptorLimit() uint64 { return math.MaxUint64 }
+import "time"
 
 // ownCPU is unknown here.
 func ownCPU() time.Duration { return 0 }
