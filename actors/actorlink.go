@@ -46,6 +46,9 @@ func (l *actorLink) Push(pushes []messages.Push) (int, error) {
 	return len(pushes), context.Canceled
 }
 
+// hangUp ends the link to an actor that has stopped, and so cannot be told.
+func (l *actorLink) hangUp() { l.cancel() }
+
 func (l *actorLink) Close(reason messages.CloseReason) {
 	if l.ctx.Err() == nil {
 		l.cancel()

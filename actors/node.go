@@ -61,7 +61,7 @@ func (n *node) Receive(ctx actor.Context, message proto.Message) {
 	case *actor.Terminated:
 		if link := n.locals[nameOf(m.Who)]; link != nil {
 			delete(n.locals, nameOf(m.Who))
-			link.cancel()
+			link.hangUp()
 			n.entrance.askSession(link, &pb.PeerRequest{Body: &pb.PeerRequest_Leave_{}}, supervise.Ignore)
 		}
 	case *actor.Touch: // protoactor answers it
@@ -82,7 +82,7 @@ func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequ
 		return
 	}
 	link := n.locals[nameOf(pid)]
-	if link == nil || link.ctx.Err() != nil {
+	if link == nil || link.Context().Err() != nil {
 		link = newActorLink(n.running, n.messenger, pid)
 		n.locals[nameOf(pid)] = link
 		ctx.Watch(pid)

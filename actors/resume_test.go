@@ -267,3 +267,33 @@ func TestAShutdownRepeatsNothingThatWasConfirmed(t *testing.T) {
 		dead.want(t, "1")
 	})
 }
+
+func TestPeersCatchUpFromPebbleAcrossARestart(t *testing.T) {
+	config, topics, sent := lasting(t), numbered(1000, 5), numbered(500, 300)
+	config.Store = memoryStore(t)
+	f := start(t, config)
+	requests := map[string]*messages.Subscribe{
+		"many topics":      {Dialect: messages.Dialect_DIALECT_FILTER, PubsubTopic: shard0, ContentTopics: topics},
+		"any pubsub topic": {Dialect: messages.Dialect_DIALECT_LEGACY_FILTER, ContentTopics: topics[:len(sent)]},
+	}
+	for peer, request := range requests {
+		link := newTestLink(peer)
+		if err := f.Subscribe(t.Context(), link, request); err != nil {
+			t.Fatal(err)
+		}
+		link.hangUp(nil)
+		f.awaitEvent(messages.Event_KIND_SESSION_UNREACHABLE, peer, "")
+	}
+	for i, payload := range sent {
+		if i == len(sent)/2 {
+			f.shutDown()
+			f = start(t, config)
+		}
+		f.publish(topics[i], payload)
+	}
+	for peer := range requests {
+		link := newTestLink(peer)
+		f.Resume(link)
+		link.want(t, sent...)
+	}
+}

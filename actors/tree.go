@@ -21,6 +21,9 @@
 // fan-out, into an outbox and through a session onto a link. A subscribe goes entrance,
 // sessions, session, subscription, and from there to the fan-outs.
 //
+// What the actors share, and what outlives their crashes, is in outbox (what each peer is owed),
+// roster (who wants what) and suspects (messages that were in a crash).
+//
 // An actor's exported fields are all that it is handed, and wiring.go fills them in.
 //
 // Programs embed a node through package supervisor, which builds a Tree and connects it
@@ -52,7 +55,8 @@ type Tree struct {
 	stopped chan struct{}
 }
 
-// Start spawns a tree and returns once it takes requests.
+// Start spawns a tree and returns once it takes requests. It is for package supervisor:
+// programs call supervisor.Start.
 func Start(config Config) (*Tree, error) {
 	config.Limits = config.Limits.orDefaults()
 	t := &Tree{stopped: make(chan struct{})}

@@ -19,7 +19,7 @@ const retryAfter = 5 * time.Second
 type Ledger struct {
 	Path string
 	Log  *slog.Logger
-	// Roster is only read, except by Restore.
+	// Roster's records are only read, except by Restore.
 	Roster *roster.Roster
 	TTL    time.Duration
 	// Skew is how far from ours a receive time in the store may be.
@@ -38,9 +38,8 @@ type Ledger struct {
 	problem  atomic.Pointer[string]
 	header   header
 	// born is when the uptime would have been zero, had all runs been one.
-	born   time.Time
-	saved  map[string]*saved
-	rounds uint64
+	born  time.Time
+	saved map[string]*saved
 	// stamps is their count at the last sync, and unsynced whether a record has been written since.
 	stamps   uint64
 	unsynced bool
@@ -51,7 +50,6 @@ type saved struct {
 	place
 	version uint64
 	standing
-	round uint64
 }
 
 // change is a round of writes.
@@ -84,14 +82,12 @@ func (l *Ledger) saveAll(patience int64) {
 	// The clock is read first, so that whatever it leaves out is after the mark.
 	stamps, settled := l.Stamps(), l.Settled()
 	mark := min(settled, l.Seen())
-	l.rounds++
-	for _, peer := range l.Roster.Peers() {
-		mark = min(mark, l.save(&c, peer.ID(), peer, patience)-1)
+	peers := l.Roster.TakeStirred()
+	if anew {
+		peers = l.Roster.Peers()
 	}
-	for id, record := range l.saved {
-		if record.round != l.rounds {
-			l.save(&c, id, nil, patience)
-		}
+	for _, peer := range peers {
+		mark = min(mark, l.save(&c, peer.ID(), patience)-1)
 	}
 	l.header = header{Mark: max(mark, l.header.Mark), Clock: settled, Uptime: int64(time.Since(l.born)), Oldest: l.Oldest()}
 
@@ -113,7 +109,7 @@ func (l *Ledger) saveSome(ids []string) {
 	}
 	var c change
 	for _, id := range ids {
-		l.save(&c, id, l.Roster.Peer(id), l.patience())
+		l.save(&c, id, l.patience())
 	}
 	// If the power goes, a new peer is only unknown, and its ping says so.
 	l.commit(&c, len(c.ended)+len(c.replaced) > 0)
@@ -122,7 +118,8 @@ func (l *Ledger) saveSome(ids []string) {
 
 // save writes a peer's record if it has changed. A peer that is owed nothing from before
 // patience goes by the mark, which must stay before the receive time that is returned.
-func (l *Ledger) save(c *change, id string, peer *roster.Peer, patience int64) (owedFrom int64) {
+func (l *Ledger) save(c *change, id string, patience int64) (owedFrom int64) {
+	peer := l.Roster.Peer(id)
 	var version uint64
 	var now standing
 	owedFrom = math.MaxInt64
@@ -130,16 +127,18 @@ func (l *Ledger) save(c *change, id string, peer *roster.Peer, patience int64) (
 		now, owedFrom = l.standingOf(peer, patience)
 		// An outbox that was emptied as its subscriptions ended must not pass for one that has kept up.
 		version = peer.Version()
+		if peer.Attachment() != nil && (owedFrom != math.MaxInt64 || now.behind != nil || now.lost) {
+			peer.Stir() // its link will move it on, without a word
+		}
 	}
 	before := l.saved[id]
 	if before != nil && before.version == version && before.lost == now.lost && maps.Equal(before.behind, now.behind) {
-		before.round = l.rounds
 		return owedFrom
 	}
 	switch record := l.recordOf(peer, now); {
 	case c.err != nil:
 	case record != nil:
-		after := &saved{version: version, standing: now, round: l.rounds}
+		after := &saved{version: version, standing: now}
 		after.place, c.err = l.file.add(record)
 		if l.saved[id], l.unsynced = after, true; before != nil {
 			c.replaced = append(c.replaced, before.place)

@@ -63,6 +63,7 @@ func (f *Feed) change(p *Parcel, apply func(*Parcel) (wake bool)) {
 	o.mu.Lock()
 	wake := !o.closed && !f.closed && apply(p)
 	o.mu.Unlock()
+	o.owner.Stir()
 	if wake {
 		o.owner.Wake()
 	}

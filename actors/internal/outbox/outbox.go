@@ -19,6 +19,8 @@ type Owner interface {
 	ID() string
 	// Wake tells its session to look at the outbox.
 	Wake()
+	// Stir says that it is owed more.
+	Stir()
 }
 
 // Outbox is a session's mailbox for pushes. Unlike protoactor's it is bounded in

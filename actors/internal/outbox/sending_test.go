@@ -11,6 +11,7 @@ import (
 type nobody struct{}
 
 func (nobody) ID() string                  { return "" }
+func (nobody) Stir()                       {}
 func (nobody) Wake()                       {}
 func (nobody) Pushed(time.Duration)        {}
 func (nobody) Unconfirmed(int)             {}

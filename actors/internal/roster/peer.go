@@ -23,6 +23,8 @@ type Peer struct {
 	attached atomic.Pointer[Attachment]
 	criteria atomic.Int64
 	version  atomic.Uint64
+	// stirred holds while it is on the roster's list of those.
+	stirred atomic.Bool
 	// restored is for the owner's eyes alone.
 	restored bool
 
@@ -68,7 +70,10 @@ func (p *Peer) Link() messages.Link {
 // Version changes whenever its criteria or its deadline do. No two peers have had the same.
 func (p *Peer) Version() uint64 { return p.version.Load() }
 
-func (p *Peer) touch() { p.version.Store(p.roster.numbers.Add(1)) }
+func (p *Peer) touch() {
+	p.version.Store(p.roster.numbers.Add(1))
+	p.Stir()
+}
 
 // Deadline is the end of the peer's TTL, and zero unless that runs.
 func (p *Peer) Deadline() time.Time {

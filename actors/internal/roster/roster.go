@@ -24,6 +24,7 @@ type Roster struct {
 	numbers   atomic.Uint64
 	criteria  atomic.Int64
 	keeper    atomic.Pointer[actor.PID]
+	stirred   stirredList
 
 	mu            sync.RWMutex
 	peers         map[string]*Peer
