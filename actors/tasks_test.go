@@ -12,9 +12,9 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-func (f *fixture) rowOf(kind string) *messages.ActorStatus {
+func (f *fixture) errands() *messages.ActorStatus {
 	rows := f.Status().Actors
-	return rows[slices.IndexFunc(rows, func(row *messages.ActorStatus) bool { return row.Kind == kind })]
+	return rows[slices.IndexFunc(rows, func(row *messages.ActorStatus) bool { return row.Kind == "errand" })]
 }
 
 func TestATaskThatPanicsRunsAgainAndIsShown(t *testing.T) {
@@ -33,13 +33,13 @@ func TestATaskThatPanicsRunsAgainAndIsShown(t *testing.T) {
 			t.Errorf("%d runs in the first second", runs.Load())
 		}
 		pass(time.Hour)
-		if row := f.rowOf("errand"); row.Count != 1 || row.Restarts != 20 || row.Parent != "node" || !f.logged("in a task") || f.Err() != nil {
+		if row := f.errands(); row.Count != 1 || row.Restarts != 20 || row.Parent != "node" || !f.logged("in a task") || f.Err() != nil {
 			t.Errorf("the status has %v, and the tree reports %v", row, f.Err())
 		}
 		close(finish)
 		<-returned
-		if pass(time.Hour); f.rowOf("errand").Count != 0 || runs.Load() != 21 {
-			t.Errorf("after it returned: %d runs, and %v", runs.Load(), f.rowOf("errand"))
+		if pass(time.Hour); f.errands().Count != 0 || runs.Load() != 21 {
+			t.Errorf("after it returned: %d runs, and %v", runs.Load(), f.errands())
 		}
 	})
 }
@@ -61,8 +61,8 @@ func TestATaskOutlivesARestartAndNeverRunsTwiceAtOnce(t *testing.T) {
 		pass(time.Second)
 		root, _ := f.wiring.config.Parent.ActorSystem().ProcessRegistry.Get(f.PID())
 		root.SendSystemMessage(f.PID(), &actor.Restart{})
-		if pass(time.Minute); runs.Load() != 2 || running.Load() != 1 || f.rowOf("errand").Count != 1 {
-			t.Errorf("%d runs, of which %d go on, and %v", runs.Load(), running.Load(), f.rowOf("errand"))
+		if pass(time.Minute); runs.Load() != 2 || running.Load() != 1 || f.errands().Count != 1 {
+			t.Errorf("%d runs, of which %d go on, and %v", runs.Load(), running.Load(), f.errands())
 		}
 		if err := f.Stop(t.Context()); err != nil {
 			t.Fatal(err)
