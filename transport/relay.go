@@ -39,7 +39,8 @@ func (s *Server) startRelay() (err error) {
 			s.count(s.connections.latestOf(from), "relay", refusal)
 			return refusal == nil
 		},
-		Receive: s.publishRelayed,
+		Receive:    s.publishRelayed,
+		IsStopping: s.closing.Load,
 	})
 	return err
 }

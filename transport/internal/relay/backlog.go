@@ -1,6 +1,9 @@
 package relay
 
-import "slices"
+import (
+	"slices"
+	"time"
+)
 
 // debtOverhead is what a place in a backlog takes, beside the shared message.
 const debtOverhead = 48
@@ -21,6 +24,12 @@ type backlog struct {
 type debt struct {
 	*message
 	number uint64
+}
+
+// newBacklog numbers its debts from the time, so that a late pong for an earlier
+// link or process confirms none of them.
+func newBacklog(total *int) backlog {
+	return backlog{total: total, lastNumber: uint64(time.Now().UnixNano())}
 }
 
 func (b *backlog) unsent() int { return len(b.debts) - b.written }

@@ -2,7 +2,6 @@ package relay
 
 import (
 	"encoding/binary"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -45,6 +44,8 @@ func newIntake(r *Relay) *intake {
 
 // take reports whether the frame was well formed.
 func (t *intake) take(in *inbound, frame []byte) bool {
+	in.taking.Store(true)
+	defer in.taking.Store(false)
 	t.turn.Lock()
 	defer t.turn.Unlock()
 	if !t.takeTopics(in, frame) {
@@ -120,14 +121,18 @@ func (t *intake) accept(from *link, topic string, data []byte) {
 		r.metrics.dropped(overRate, 1)
 		return
 	}
-	decoded := &messages.WakuMessage{}
-	if proto.Unmarshal(data, decoded) != nil || r.config.Cluster.Validate(topic, wire.Modernize(decoded)) != nil {
+	decoded := decode(r.config.Cluster, topic, data)
+	if decoded == nil {
 		r.locked(func() { r.seen.add(id, topic, time.Now()) })
 		r.metrics.dropped(invalid, 1)
 		return
 	}
 	_ = t.pace.Wait(r.ctx) // it fails only when the relay stops
-	t.deliver(&messages.Publish{PubsubTopic: topic, Message: decoded, Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()})
+	if !t.deliver(&messages.Publish{PubsubTopic: topic, Message: decoded, Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
+		r.locked(func() { from.turnedAway = true })
+		r.metrics.dropped(shutDown, 1)
+		return
+	}
 
 	m := newMessage(id, topic, data)
 	m.knownTo = []*link{from}
@@ -147,19 +152,35 @@ func (t *intake) accept(from *link, topic string, data []byte) {
 	}
 }
 
+// decode returns nil for an invalid message. Its bytes are passed on as they came,
+// so they too must be within the limit, and such that nwaku does not hold them against us.
+func decode(cluster messages.Cluster, topic string, data []byte) *messages.WakuMessage {
+	decoded := &messages.WakuMessage{}
+	if len(data) > cluster.MessageLimit() || !wire.SuitsNwaku(data) ||
+		proto.Unmarshal(data, decoded) != nil || cluster.Validate(topic, wire.Modernize(decoded)) != nil {
+		return nil
+	}
+	return decoded
+}
+
 // deliver holds up all peers while the node is busy, and they keep what they have for us.
-func (t *intake) deliver(request *messages.Publish) {
+// It reports false if the node is stopping: then the peer had better keep the message.
+func (t *intake) deliver(request *messages.Publish) bool {
 	for !t.relay.config.Receive(request) {
+		if t.relay.isStopping() {
+			return false
+		}
 		if t.busySince.IsZero() {
 			t.busySince = time.Now()
 		}
-		if time.Since(t.busySince) > busyFor || t.relay.ctx.Err() != nil {
+		if time.Since(t.busySince) > busyFor {
 			t.relay.metrics.dropped(nodeBusy, 1)
-			return
+			return true
 		}
 		sleep(t.relay.ctx, busyRetry)
 	}
 	t.busySince = time.Time{}
+	return true
 }
 
 func (t *intake) takeControl(from *link, encoded []byte) bool {
@@ -168,10 +189,18 @@ func (t *intake) takeControl(from *link, encoded []byte) bool {
 	if !eachField(encoded, count) || proto.Unmarshal(encoded, control) != nil {
 		return false
 	}
+	// What the router has no use for would fill its queue with far more memory than bytes.
+	isMalformed := func(id string) bool { return len(id) != len(messageID{}) }
+	for _, want := range control.GetIwant() {
+		want.MessageIDs = slices.DeleteFunc(want.MessageIDs, isMalformed)
+	}
+	for _, prune := range control.GetPrune() {
+		prune.Peers = nil
+	}
 	t.relay.locked(func() {
 		for _, have := range control.GetIhave() {
 			have.MessageIDs = slices.DeleteFunc(have.MessageIDs, func(id string) bool {
-				return len(id) != len(messageID{}) || t.relay.seen.has(messageID([]byte(id)), have.GetTopicID())
+				return isMalformed(id) || t.relay.seen.has(messageID([]byte(id)), have.GetTopicID())
 			})
 		}
 		for _, want := range control.GetIwant() {
@@ -186,47 +215,4 @@ func (t *intake) takeControl(from *link, encoded []byte) bool {
 		t.tell(from, frame)
 	}
 	return true
-}
-
-// seat makes the router know a peer and its topics.
-func (t *intake) seat(l *link) {
-	t.turn.Lock()
-	defer t.turn.Unlock()
-	t.tellTopics(l)
-}
-
-// unseat makes the router forget a peer, unless that is still sending, or has a new link.
-func (t *intake) unseat(l *link) {
-	t.turn.Lock()
-	defer t.turn.Unlock()
-	var stays bool
-	t.relay.locked(func() {
-		current := t.relay.links[l.peer]
-		stays = current != nil && (current != l || l.in != nil)
-	})
-	if !stays || t.relay.ctx.Err() != nil {
-		t.relay.router.unseat(l.peer)
-	}
-}
-
-// tellTopics returns the peer's seat, once that has its topics. A link that is gone has none.
-func (t *intake) tellTopics(l *link) *seat {
-	var topics map[string]bool
-	var gone bool
-	if t.relay.locked(func() { topics, gone = maps.Clone(l.topics), l.gone }); gone || t.relay.ctx.Err() != nil {
-		return nil
-	}
-	s := t.relay.router.seat(l.peer)
-	s.setTopics(topics)
-	return s
-}
-
-func (t *intake) tell(from *link, frame []byte) {
-	s := t.relay.router.seatOf(from.peer)
-	if s == nil {
-		s = t.tellTopics(from)
-	}
-	if s != nil {
-		s.tell(frame)
-	}
 }

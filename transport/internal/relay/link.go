@@ -3,6 +3,7 @@ package relay
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -36,6 +37,10 @@ type link struct {
 	// out is our stream to the peer, and in is the peer's to us. Either may be nil.
 	out *outbound
 	in  network.Stream
+	// inRead is closed when the reader of the latest in has ended. It is nil before the first.
+	inRead chan struct{}
+	// taking is set while that reader is with the intake. It needs no lock.
+	taking atomic.Bool
 	// downSince is when out was last open. Of in, oneWaySince says the same while out is open.
 	downSince, oneWaySince time.Time
 	oneWayPatience         time.Duration
@@ -55,6 +60,10 @@ type link struct {
 	backlog      backlog
 	control      [][]byte
 	controlBytes int
+	// pong answers the peer's latest ping, which stands for all before it.
+	pong []byte
+	// turnedAway is set once the stopping node has left a message of the peer's, which no pong may confirm.
+	turnedAway bool
 	// asked counts the messages that it asked for in this second.
 	asked      int
 	eagerUntil time.Time
@@ -95,12 +104,16 @@ func (l *link) trouble() string {
 	return ""
 }
 
-// offer owes the peer a message, once. It reports whether the peer will take it.
-func (l *link) offer(m *message) bool {
-	if !l.wants(m.topic) || slices.Contains(m.knownTo, l) {
-		return false
+// offer owes the peer a message from another, if it wants it and has not had it.
+func (l *link) offer(m *message) {
+	if l.wants(m.topic) && !slices.Contains(m.knownTo, l) {
+		m.knownTo = append(m.knownTo, l)
+		l.owe(m)
 	}
-	m.knownTo = append(m.knownTo, l)
+}
+
+// owe adds a message to the backlog, or counts it. It reports whether the peer will take it.
+func (l *link) owe(m *message) bool {
 	switch {
 	case l.isOpen() && l.greeted && !l.reads.fits(m): // or else the sender sees to it
 		l.relay.metrics.dropped(tooLarge, 1)
@@ -158,6 +171,13 @@ func (l *link) confirm(number uint64) {
 	l.answered = time.Now()
 	if l.out != nil {
 		l.out.answerDue = time.Time{}
+	}
+}
+
+// waitLonger renews the peer's time to answer, since its pong may be behind what is being read.
+func (l *link) waitLonger(now time.Time) {
+	if soonest := now.Add(patience); l.isOpen() && !l.out.answerDue.IsZero() && l.out.answerDue.Before(soonest) {
+		l.out.answerDue = soonest
 	}
 }
 

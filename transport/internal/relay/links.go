@@ -88,7 +88,7 @@ func (r *Relay) linkTo(id peer.ID) *link {
 		return nil
 	}
 	l := &link{
-		relay: r, peer: id, named: named, wake: make(chan struct{}, 1), backlog: backlog{total: &r.owed},
+		relay: r, peer: id, named: named, wake: make(chan struct{}, 1), backlog: newBacklog(&r.owed),
 		downSince: time.Now(), lastWell: time.Now(), oneWayPatience: patience,
 		reads: readLimit{ours: r.config.Cluster.MessageLimit()},
 	}
@@ -115,7 +115,7 @@ func (r *Relay) forget(l *link, reason string) {
 	for len(l.backlog.debts) > 0 {
 		l.dropOldestAs(reason)
 	}
-	l.gone, l.topics = true, nil
+	l.gone, l.topics, l.control = true, nil, nil // recent messages may still point to it
 	l.interrupt(streamEnded)
 	delete(r.links, l.peer)
 }

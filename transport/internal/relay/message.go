@@ -30,7 +30,7 @@ type message struct {
 	came  time.Time
 	// twinOn is another topic on which the same bytes came first.
 	twinOn string
-	// knownTo are the links that brought it, or have been offered it.
+	// knownTo are the links that brought it, or have been offered it. The node's own messages have none.
 	knownTo []*link
 	// backlogs counts the places that it has in backlogs.
 	backlogs int

@@ -142,11 +142,13 @@ func negotiate(ctx context.Context, conn network.Conn, id protocol.ID) (network.
 // lose accounts for a stream that has ended. What it may have swallowed is owed again.
 func (l *link) lose(out *outbound, cause error) {
 	l.out = nil
-	var why mishap
-	if !errors.As(cause, &why) {
-		return // the relay is stopping
+	if l.relay.ctx.Err() != nil {
+		return // Close accounts for the rest
 	}
-	l.relay.metrics.befell(why)
+	var why mishap
+	if errors.As(cause, &why) { // or else the owner is being restarted
+		l.relay.metrics.befell(why)
+	}
 	if out.opened.IsZero() {
 		return
 	}

@@ -21,7 +21,9 @@ const maxSkipped = 16 << 20
 // no faster than the node takes messages, so one frame is all that waits.
 func (r *Relay) receive(stream network.Stream) {
 	defer func() { _ = stream.Reset() }() // it has ended either way
-	l := r.adopt(stream)
+	read := make(chan struct{})
+	defer close(read)
+	l, lastRead := r.adopt(stream, read)
 	if l == nil {
 		return
 	}
@@ -32,12 +34,18 @@ func (r *Relay) receive(stream network.Stream) {
 			l.in, l.oneWaySince = nil, time.Now()
 		}
 	})
+	if lastRead != nil {
+		<-lastRead
+	}
 	in := &inbound{link: l, stream: stream}
 	// Go's pubsub bundles messages up to its own limit, whatever ours is.
 	limit := max(r.config.Cluster.MessageLimit()+envelope, goFrameLimit)
 	for reader := bufio.NewReader(in); ; {
 		frame, err := readFrame(reader, limit)
 		if err != nil {
+			if messages.AsFailure(err).Code == messages.Code_CODE_TOO_LARGE {
+				r.metrics.dropped(unreadable, 1)
+			}
 			return
 		}
 		if frame == nil || !r.intake.take(in, frame) {
@@ -46,30 +54,32 @@ func (r *Relay) receive(stream network.Stream) {
 	}
 }
 
-// adopt makes a stream its link's, and counts the caller among the tasks. It
-// returns nil if the relay has no room or is stopping.
-func (r *Relay) adopt(stream network.Stream) *link {
+// adopt makes a stream its link's, and counts the caller among the tasks. The caller
+// waits for lastRead before it reads, and closes read when it has done. The link is nil
+// if the relay has no room or is stopping.
+func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastRead <-chan struct{}) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	l := r.linkTo(stream.Conn().RemotePeer())
+	l = r.linkTo(stream.Conn().RemotePeer())
 	if l == nil {
 		if r.ctx.Err() == nil { // nim-libp2p would answer a mere reset with another stream, for ever
 			r.metrics.befell(tooManyPeers)
 			r.start(func(context.Context) { _ = stream.Conn().CloseWithError(network.ConnRateLimited) })
 		}
-		return nil
+		return nil, nil
 	}
 	if old := l.in; old != nil {
 		r.start(func(context.Context) { _ = old.Reset() })
 	}
 	l.in, l.oneWayPatience = stream, patience
+	lastRead, l.inRead = l.inRead, read
 	l.answersPings = false // it may have come back as another program
 	if l.out != nil {      // Go's pubsub forgot our topics when its last stream ended
 		l.out.announced, l.out.pinged = time.Time{}, time.Time{}
 	}
 	l.signal()
 	r.tasks.Add(1)
-	return l
+	return l, lastRead
 }
 
 // readFrame returns nil for a frame over the limit, having passed over it.
@@ -104,19 +114,18 @@ type inbound struct {
 // Read takes any progress as a reason to go on waiting: a pong may be behind it.
 func (in *inbound) Read(p []byte) (int, error) {
 	n, err := in.stream.Read(p)
-	in.relay.locked(func() {
-		if soonest := time.Now().Add(patience); n > 0 && in.isOpen() && !in.out.answerDue.IsZero() && in.out.answerDue.Before(soonest) {
-			in.out.answerDue = soonest
-		}
-	})
+	if n > 0 {
+		in.relay.locked(func() { in.waitLonger(time.Now()) })
+	}
 	return n, err
 }
 
 // takePing handles a ping or a pong. It needs the relay's lock.
 func (in *inbound) takePing(number protowire.Number, value []byte) {
 	switch {
-	case number == pingField && len(value) <= maxPing:
-		in.queueControl(field(pongField, value))
+	case number == pingField && len(value) <= maxPing && !in.turnedAway:
+		in.pong = field(pongField, value)
+		in.signal()
 	case number == pongField && len(value) == 8:
 		in.answersPings = true
 		in.confirm(binary.BigEndian.Uint64(value))

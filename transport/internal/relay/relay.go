@@ -39,6 +39,8 @@ type Config struct {
 	// Receive takes each valid message from the network, in order. It must not
 	// block. A message that it is too busy to take is offered again.
 	Receive func(*messages.Publish) (taken bool)
+	// IsStopping reports that Receive will take no more, ahead of Close. It may be nil.
+	IsStopping func() bool
 }
 
 // Relay is a node's part in the gossip network.
@@ -104,6 +106,10 @@ func (r *Relay) supervise(kind string, task func(context.Context)) {
 // start runs a task that Close waits for.
 func (r *Relay) start(task func(context.Context)) { r.tasks.Go(func() { task(r.ctx) }) }
 
+func (r *Relay) isStopping() bool {
+	return r.ctx.Err() != nil || r.config.IsStopping != nil && r.config.IsStopping()
+}
+
 // locked runs do under the relay's lock.
 func (r *Relay) locked(do func()) {
 	r.mu.Lock()
@@ -130,7 +136,7 @@ func (r *Relay) Forward(entry *messages.Entry) (int, error) {
 	m.twinOn = r.seen.add(m.id, topic, m.came)
 	reached := 0
 	for _, l := range r.links {
-		if l.offer(m) && l.canSend(m.came) {
+		if l.wants(topic) && l.owe(m) && l.canSend(m.came) {
 			reached++
 		}
 	}
@@ -168,6 +174,9 @@ func (r *Relay) Close() {
 	}
 	r.config.Host.RemoveStreamHandler(wire.RelayID)
 	r.locked(r.stop) // no task starts after this
+	if r.router != nil {
+		r.intake.unseatAll()
+	}
 	r.tasks.Wait()
 
 	r.mu.Lock()

@@ -53,7 +53,10 @@ func (l *link) nextFrames(out *outbound, now time.Time) (frames [][]byte, rest t
 		frames = append(frames, l.relay.hello...)
 	}
 	frames = append(frames, l.control...)
-	l.control, l.controlBytes = nil, 0
+	if l.pong != nil {
+		frames = append(frames, l.pong)
+	}
+	l.control, l.controlBytes, l.pong = nil, 0, nil
 
 	b := &l.backlog
 	for size := 0; size < writeSize && b.unsent() > 0 && l.canSend(now); {

@@ -42,6 +42,9 @@ func (l *link) expire(now time.Time) {
 
 // mend closes a connection on which a new stream would not help.
 func (l *link) mend(now time.Time) {
+	if l.taking.Load() { // the wait is the node's own
+		l.waitLonger(now)
+	}
 	switch out := l.out; {
 	case out == nil:
 	case l.isOpen() && l.in == nil && (l.named || l.topics != nil) && now.Sub(l.oneWaySince) > l.oneWayPatience:
