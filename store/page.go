@@ -11,6 +11,7 @@ import (
 
 // ReadPage answers a valid query from a backend. It merges the keys that the
 // shards find, and only then loads the payloads of those that made the page.
+// It is for the node and for tests of a backend: programs call Query.
 func ReadPage(ctx context.Context, backend Backend, query *messages.Query) (*messages.Page, error) {
 	shards, scan, size := backend.Shards(), scanOf(query), pageSize(query)
 	if query.GetCursor() != nil {

@@ -1,5 +1,6 @@
 // Package subscriptions says who wants what, and until when. These are plain
-// data structures, none of them safe for concurrent use.
+// data structures, none of them safe for concurrent use. They serve the node's own actors, and
+// programs have no need of them.
 package subscriptions
 
 import "slices"

@@ -24,7 +24,7 @@ import (
 )
 
 // Node is what a server needs of the node that it serves. Metrics may be nil. It is for
-// package supervisor, as Serve and Server are.
+// package supervisor.
 type Node struct {
 	Service Service
 	Cluster messages.Cluster
@@ -40,6 +40,7 @@ type Node struct {
 }
 
 // Server speaks the Waku v2 protocols for a node.
+// It is for package supervisor.
 type Server struct {
 	config Config
 	node   Node
@@ -62,6 +63,7 @@ type Server struct {
 }
 
 // Serve starts a server. It listens last, so that no peer meets half a node.
+// It is for package supervisor.
 func Serve(config Config, node Node) (*Server, error) {
 	if err := config.Rates.check(); err != nil {
 		return nil, err
@@ -159,6 +161,7 @@ func (s *Server) Close() error {
 }
 
 // EncodePush returns the Body that all pushes of an entry in one dialect share.
+// It serves the node's own packages, and programs have no need of it.
 func EncodePush(dialect messages.Dialect, entry *messages.Entry) []byte {
 	return push.Encode(dialect, entry)
 }

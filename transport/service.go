@@ -28,6 +28,7 @@ type Service interface {
 }
 
 // PublishAndWait publishes through service and returns the outcome.
+// It serves the node's own packages, and programs have no need of it.
 func PublishAndWait(ctx context.Context, service Service, request *messages.Publish) (*messages.Published, error) {
 	return messages.Await(ctx, func(done func(*messages.Published, error)) { service.Publish(request, done) })
 }

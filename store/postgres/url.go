@@ -21,9 +21,11 @@ var (
 )
 
 // IsURL reports whether text is meant as a PostgreSQL URL, valid or not.
+// It serves the command line, and programs have no need of it.
 func IsURL(text string) bool { return scheme.MatchString(strings.TrimSpace(text)) }
 
 // Redact masks the password in a URL, also in one that is malformed.
+// It serves the command line, and programs have no need of it.
 func Redact(url string) string {
 	url = strings.TrimSpace(url)
 	if at := strings.LastIndexByte(url, '@'); at < 0 {

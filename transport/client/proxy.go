@@ -17,6 +17,7 @@ const defaultProxyPort = "1080"
 // ProxyDialer returns the function with which a client that has this
 // Config.Proxy opens its sockets, so that a program's other connections can go
 // the same way. Its errors never hold the proxy's password.
+// It serves the command line, and programs have no need of it.
 func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address string) (net.Conn, error), error) {
 	if proxyURL == "" {
 		return dialDirect, nil

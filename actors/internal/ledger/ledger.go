@@ -3,8 +3,8 @@ package ledger
 import (
 	"errors"
 	"log/slog"
-	"maps"
 	"math"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -132,7 +132,7 @@ func (l *Ledger) save(c *change, id string, patience int64) (owedFrom int64) {
 		}
 	}
 	before := l.saved[id]
-	if before != nil && before.version == version && before.lost == now.lost && maps.Equal(before.behind, now.behind) {
+	if before != nil && before.version == version && before.lost == now.lost && slices.Equal(before.behind, now.behind) {
 		return owedFrom
 	}
 	switch record := l.recordOf(peer, now); {

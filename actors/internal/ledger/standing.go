@@ -1,7 +1,9 @@
 package ledger
 
 import (
+	"cmp"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
@@ -21,8 +23,33 @@ const (
 
 // standing is how far a peer's subscriptions have come. The zero value is as far as the mark.
 type standing struct {
-	behind map[uint64]outbox.Position
+	// behind is sorted. A map would be a quarter of what an absent peer weighs.
+	behind []position
 	lost   bool
+}
+
+type position struct {
+	subscription uint64
+	outbox.Position
+}
+
+func (s standing) find(subscription uint64) (at int, found bool) {
+	return slices.BinarySearchFunc(s.behind, subscription, func(p position, n uint64) int { return cmp.Compare(p.subscription, n) })
+}
+
+func (s *standing) add(subscription uint64, piece outbox.Position) {
+	if at, found := s.find(subscription); found {
+		s.behind[at].Position = s.behind[at].Join(piece)
+	} else {
+		s.behind = slices.Insert(s.behind, at, position{subscription, piece})
+	}
+}
+
+func (s standing) of(subscription uint64) (p outbox.Position) {
+	if at, found := s.find(subscription); found {
+		p = s.behind[at].Position
+	}
+	return p
 }
 
 // patience returns the receive time after which a push that is unconfirmed may hold the mark back.
@@ -40,10 +67,8 @@ func (l *Ledger) standingOf(peer *roster.Peer, patience int64) (now standing, ow
 	case from > patience && all.Needs > from-int64(maxMarkAge) && peer.Attachment() != nil:
 		return now, from
 	}
-	now.behind = map[uint64]outbox.Position{}
-	now.lost = !peer.Outbox().Positions(func(subscription uint64, piece outbox.Position) {
-		now.behind[subscription] = now.behind[subscription].Join(piece)
-	})
+	whole = peer.Outbox().Positions(now.add)
+	now.lost = !whole
 	return now, math.MaxInt64
 }
 
@@ -57,7 +82,7 @@ func (l *Ledger) recordOf(peer *roster.Peer, now standing) *Record {
 		if !roster.Lasts(subscription.Dialect()) {
 			continue
 		}
-		position := now.behind[subscription.Number()]
+		position := now.of(subscription.Number())
 		saved := &Record_Subscription{Dialect: subscription.Dialect(), Id: subscription.ID(), From: position.From, Needs: position.Needs}
 		for c, after := range subscription.Each {
 			saved.Criteria = append(saved.Criteria, &Record_Criterion{PubsubTopic: c.PubsubTopic, ContentTopic: c.ContentTopic, After: after})

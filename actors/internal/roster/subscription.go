@@ -26,9 +26,8 @@ type Subscription struct {
 	feed    *outbox.Feed
 	bloom   atomic.Pointer[[]byte]
 
-	mu sync.Mutex
-	// criteria has for each the receive time after which it applies.
-	criteria map[subscriptions.Criterion]int64
+	mu       sync.Mutex
+	criteria criteria
 	ended    bool
 }
 
@@ -57,34 +56,38 @@ func (s *Subscription) Feed() *outbox.Feed { return s.feed }
 func (s *Subscription) Each(yield func(subscriptions.Criterion, int64) bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	maps.All(s.criteria)(yield)
+	for _, c := range s.criteria {
+		if !yield(c.Criterion, c.after) {
+			return
+		}
+	}
 }
 
 // Criteria returns a copy of them.
 func (s *Subscription) Criteria() subscriptions.Criteria {
-	criteria := subscriptions.Criteria{}
-	for criterion := range s.Each {
-		criteria[criterion] = struct{}{}
+	all := subscriptions.Criteria{}
+	for c := range s.Each {
+		all[c] = struct{}{}
 	}
-	return criteria
+	return all
 }
 
 // CriteriaWhere lists those that pass a test.
-func (s *Subscription) CriteriaWhere(passes func(subscriptions.Criterion) bool) (criteria []subscriptions.Criterion) {
-	for criterion := range s.Each {
-		if passes(criterion) {
-			criteria = append(criteria, criterion)
+func (s *Subscription) CriteriaWhere(passes func(subscriptions.Criterion) bool) (passing []subscriptions.Criterion) {
+	for c := range s.Each {
+		if passes(c) {
+			passing = append(passing, c)
 		}
 	}
-	return criteria
+	return passing
 }
 
 // Lacking lists the wanted criteria that it does not have.
 func (s *Subscription) Lacking(wanted subscriptions.Criteria) []subscriptions.Criterion {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return wanted.Where(func(criterion subscriptions.Criterion) bool {
-		_, held := s.criteria[criterion]
+	return wanted.Where(func(c subscriptions.Criterion) bool {
+		_, held := s.criteria.find(c)
 		return !held
 	})
 }
@@ -112,7 +115,7 @@ func (s *Subscription) WantedAfter(pubsubTopic, contentTopic string) int64 {
 	after := int64(math.MaxInt64)
 	for _, pubsub := range [...]string{pubsubTopic, ""} {
 		for _, content := range [...]string{contentTopic, ""} {
-			if since, held := s.criteria[subscriptions.Criterion{PubsubTopic: pubsub, ContentTopic: content}]; held {
+			if since, held := s.criteria.find(subscriptions.Criterion{PubsubTopic: pubsub, ContentTopic: content}); held {
 				after = min(after, since)
 			}
 		}
@@ -179,13 +182,7 @@ func (s *Subscription) Change(index Index, add map[subscriptions.Criterion]int64
 		add = nil // the session gave up waiting for this request
 	}
 	before := len(s.criteria)
-	if s.criteria == nil {
-		s.criteria = make(map[subscriptions.Criterion]int64, len(add))
-	}
-	maps.Copy(s.criteria, add)
-	for _, criterion := range remove {
-		delete(s.criteria, criterion)
-	}
+	s.criteria = s.criteria.changed(add, remove)
 	growth := int64(len(s.criteria) - before)
 	s.mu.Unlock()
 	s.peer.criteria.Add(growth)
