@@ -22,9 +22,6 @@ const (
 	busyRetry, busyFor = 20 * time.Millisecond, 5 * time.Second
 	// maxControlEntries bounds a control message, whose entries take far more memory than bytes.
 	maxControlEntries = 4096
-	// askBudget is how many messages nim-libp2p asks one peer for in a second, however
-	// many it lacks. A peer that asks for that many is sent everything for eagerFor.
-	askBudget, eagerFor = 10, time.Minute
 )
 
 // intake is the one way in for peers' frames. It takes one at a time, which
@@ -189,27 +186,16 @@ func (t *intake) takeControl(from *link, encoded []byte) bool {
 	if !eachField(encoded, count) || proto.Unmarshal(encoded, control) != nil {
 		return false
 	}
-	// What the router has no use for would fill its queue with far more memory than bytes.
-	isMalformed := func(id string) bool { return len(id) != len(messageID{}) }
-	for _, want := range control.GetIwant() {
-		want.MessageIDs = slices.DeleteFunc(want.MessageIDs, isMalformed)
-	}
 	for _, prune := range control.GetPrune() {
-		prune.Peers = nil
+		prune.Peers = nil // none is dialled, and they take far more memory than bytes
 	}
 	t.relay.locked(func() {
 		for _, have := range control.GetIhave() {
 			have.MessageIDs = slices.DeleteFunc(have.MessageIDs, func(id string) bool {
-				return isMalformed(id) || t.relay.seen.has(messageID([]byte(id)), have.GetTopicID())
+				return len(id) != len(messageID{}) || t.relay.seen.has(messageID([]byte(id)), have.GetTopicID())
 			})
 		}
-		for _, want := range control.GetIwant() {
-			from.asked += len(want.GetMessageIDs())
-		}
-		if now := time.Now(); from.asked >= askBudget && !now.Before(from.eagerUntil) {
-			from.eagerUntil = now.Add(eagerFor)
-			from.offerSince(now.Add(-gossipedFor))
-		}
+		from.takeRequests(control.GetIwant(), time.Now())
 	})
 	for _, frame := range controlFrames(control, goFrameLimit) {
 		t.tell(from, frame)
