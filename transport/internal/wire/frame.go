@@ -81,18 +81,10 @@ func truncated(err error) error {
 // RequestID returns the text in field 1, where every request has its id, or nil.
 // The frame may be cut short or damaged anywhere after it.
 func RequestID(frame []byte) (id *string) {
-	for len(frame) > 0 {
-		number, kind, size := protowire.ConsumeField(frame)
-		if size < 0 {
-			break
+	for f := range fieldsOf(frame) {
+		if f.number == 1 && f.kind == protowire.BytesType && utf8.Valid(f.value) {
+			id = new(string(f.value))
 		}
-		if number == 1 && kind == protowire.BytesType {
-			_, _, tagSize := protowire.ConsumeTag(frame)
-			if text, _ := protowire.ConsumeString(frame[tagSize:]); utf8.ValidString(text) {
-				id = &text
-			}
-		}
-		frame = frame[size:]
 	}
 	return id
 }

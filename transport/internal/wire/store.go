@@ -2,9 +2,7 @@ package wire
 
 import (
 	"fmt"
-	"unicode/utf8"
 
-	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -59,13 +57,10 @@ func decodeStrictly(frame []byte, m proto.Message) error {
 	return nil
 }
 
-// storeRequestID finds the id, which is field 1 in every dialect, in as much of a
-// request as can be read. It is empty if there is none.
+// storeRequestID is RequestID, and empty if there is none.
 func storeRequestID(request []byte) (id string) {
-	for f := range fieldsOf(request) {
-		if f.number == 1 && f.kind == protowire.BytesType && utf8.Valid(f.value) {
-			id = string(f.value)
-		}
+	if found := RequestID(request); found != nil {
+		id = *found
 	}
 	return id
 }

@@ -108,6 +108,10 @@ func (r StoreCall) decodeLegacy(reply []byte) (entries []*messages.Entry, next [
 	if err := r.checkReplyID(rpc.GetRequestId()); err != nil {
 		return nil, nil, err
 	}
+	// In beta4 that is how the nwaku of 2022 says that it found nothing, and go-waku reads it so.
+	if rpc.Response == nil && r.Dialect != StoreBeta4 {
+		return nil, nil, badRequest("store's reply holds no response")
+	}
 	for _, encoded := range rpc.Response.GetMessages() {
 		message := new(messages.WakuMessage)
 		if err := Decode(encoded, message); err != nil {

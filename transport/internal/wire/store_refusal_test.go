@@ -6,6 +6,15 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
+func TestStoreReplyWithoutAResponseIsAnEmptyPageOnlyInBeta4(t *testing.T) {
+	for dialect := StoreV3; dialect <= StoreBeta2November; dialect++ {
+		_, _, err := StoreCall{Dialect: dialect, ID: "id", Query: &messages.Query{}}.Decode([]byte("\x0a\x02id"))
+		if (err == nil) != (dialect == StoreBeta4) {
+			t.Errorf("dialect %d: %v", dialect, err)
+		}
+	}
+}
+
 func TestStoreRefusalEchoesAnIDThatCanBeRead(t *testing.T) {
 	tooLarge := messages.Failf(messages.Code_CODE_TOO_LARGE, "frame is too large")
 	for protocolID, none := range map[string]string{StoreID: "", StoreBeta4ID: "N/A", StoreBeta3ID: "N/A"} {
