@@ -10,8 +10,8 @@ import (
 type Link interface {
 	// Peer names the subscriber. All its links give the same name.
 	Peer() string
-	// Context is done once the connection is gone. Its cause is CloseStalled or
-	// CloseRefused if the link gave up on the subscriber itself.
+	// Context is done once the connection is gone. Its cause is CloseStalled
+	// if the link gave up on the subscriber itself.
 	Context() context.Context
 	// Push sends the first of the pushes and as many more as are ready to go, in
 	// order, and returns how many. It may block, for a bounded time. After an
@@ -29,7 +29,7 @@ type ConfirmingLink interface {
 	Link
 	// Track begins a count, in place of any earlier one, and is not called during a Push. The
 	// link reports on each push within about ConfirmWithin and a round trip, and may do so before
-	// Push has returned. If the peer turns one down for good, it ends with CloseRefused.
+	// Push has returned.
 	Track(Receipts)
 	// Hurry asks that what has been sent be confirmed as soon as it can. It does not block.
 	Hurry()
@@ -41,6 +41,8 @@ type Receipts interface {
 	Received(pushes int)
 	// SendAgain says that the rest may not, and ends the count. The link sends nothing until the next.
 	SendAgain()
+	// Refused says that the peer has turned one down for good, and ends the count likewise.
+	Refused()
 }
 
 // ConfirmWithin is how long a ConfirmingLink may wait before it asks, so that one question

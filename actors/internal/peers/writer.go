@@ -40,10 +40,8 @@ func newWriter(supervisor *supervise.Supervisor, peer *roster.Peer, confirm bool
 // lost reports a link whose context is done.
 func (w *writer) lost() *pb.LinkLost {
 	lost := &pb.LinkLost{Attachment: w.Number}
-	for _, reason := range []messages.CloseReason{messages.CloseStalled, messages.CloseRefused} {
-		if errors.Is(context.Cause(w.Link.Context()), reason) {
-			lost.CloseReason = string(reason)
-		}
+	if errors.Is(context.Cause(w.Link.Context()), messages.CloseStalled) {
+		lost.CloseReason = string(messages.CloseStalled)
 	}
 	return lost
 }
@@ -55,6 +53,12 @@ func (w *writer) Received(pushes int) { w.peer.Outbox().Confirm(w.Number, pushes
 func (w *writer) SendAgain() {
 	w.peer.Outbox().TakeBack(w.Number)
 	w.peer.Wake()
+}
+
+// Refused implements messages.Receipts. It is no matter once the peer has unsubscribed.
+func (w *writer) Refused() {
+	w.peer.Tell(&pb.LinkLost{Attachment: w.Number, CloseReason: string(messages.CloseRefused)})
+	w.SendAgain() // in case a crash loses that
 }
 
 // start sends one batch from an outbox that the session has claimed.

@@ -97,13 +97,6 @@ func (k *Courier) Send(parcels []Parcel, window int) (int, error) {
 	return c.dispatch(ends)
 }
 
-// PeerCloses reports whether the peer has ever closed one of the streams.
-func (k *Courier) PeerCloses() bool {
-	k.conn.mu.Lock()
-	defer k.conn.mu.Unlock()
-	return k.lastClosed != 0
-}
-
 func (k *Courier) open(parcel Parcel) (streamID, error) {
 	id, err := k.conn.nextID()
 	if err == nil {

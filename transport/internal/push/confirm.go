@@ -3,6 +3,7 @@ package push
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -27,6 +28,8 @@ type confirmer struct {
 	prober prober
 	// check is the link's method, bound once.
 	check func()
+	// hasWaited is set once the client has had ConfirmWithin to show that it closes its streams.
+	hasWaited atomic.Bool
 
 	mu    sync.Mutex
 	timer *time.Timer
@@ -52,9 +55,13 @@ func (l *Link) Track(to messages.Receipts) {
 
 // Hurry implements messages.ConfirmingLink.
 func (l *Link) Hurry() {
-	if l.tracked.Load() {
-		l.probe()
+	if !l.tracked.Load() {
+		return
 	}
+	if l.confirmer.hasWaited.Load() && !l.closesStreams() {
+		l.receipts.stopAwaitingCloses(false)
+	}
+	l.probe()
 }
 
 // beforeSend has a probe leave with the next write, if one is nearly due.
@@ -96,22 +103,21 @@ func (l *Link) restConfirmer() {
 	}
 }
 
+// confirmOverdue comes again and again, for as long as any push waits.
 func (l *Link) confirmOverdue() {
 	c := l.confirmer
-	if some, _ := l.receipts.outstanding(); !some || l.ctx.Err() != nil {
-		l.restConfirmer()
-		return
-	}
-	// While a write or a resend runs, a push may have a ticket and not yet a position.
-	if l.resends.over.Load() == nil && l.sending.TryLock() {
-		l.receipts.stopAwaitingEnds(c.prober.Position(), l.closesStreams())
-		l.sending.Unlock()
-	}
 	c.mu.Lock()
-	c.since, c.asked = time.Time{}, 0
-	l.wakeConfirmer()
+	some, _ := l.receipts.outstanding()
+	due := some && l.ctx.Err() == nil
+	if c.since, c.asked = (time.Time{}), 0; due {
+		l.wakeConfirmer()
+	}
 	c.mu.Unlock()
-	l.probe()
+	if due {
+		c.hasWaited.Store(true)
+		l.receipts.stopAwaitingCloses(l.closesStreams())
+		l.probe()
+	}
 }
 
 func (l *Link) probe() {
@@ -147,45 +153,58 @@ func (l *Link) sendAgainIfAbandoned() (abandoned bool) {
 			continue
 		}
 		if s.ClosedByPeer() {
-			l.receipts.arrive(s.firstTicket)
+			l.receipts.note(s.firstTicket, receipt{stage: arrived})
 			l.keptResets.Store(0)
 		} else if l.keptResets.Add(1) > maxResends {
-			l.noteLoss()
-			l.cancel(messages.CloseRefused)
+			l.keptResets.Store(0)
+			l.refuse(s.lastTicket.Load())
+			return true
 		}
-		if l.receipts.awaits(s.lastTicket.Load()) {
-			l.sendAgain()
+		if last := s.lastTicket.Load(); l.receipts.awaits(last) {
+			l.sendAgain(last)
 			return true
 		}
 	}
 	return false
 }
 
-func (l *Link) sendAgain() {
-	if to := l.receipts.begin(nil); to != nil {
+// sendAgain ends the count that a push belongs to.
+func (l *Link) sendAgain(ticket uint64) {
+	if to := l.receipts.end(ticket); to != nil {
 		to.SendAgain()
+	}
+}
+
+// refuse gives up a push, and ends only its count: the client may have turned it down
+// because it had unsubscribed, and so be back on this link.
+func (l *Link) refuse(ticket uint64) {
+	l.noteLoss()
+	if to := l.receipts.end(ticket); to != nil {
+		to.Refused()
 	}
 }
 
 // settle takes what finally became of a push with a stream of its own.
 func (l *Link) settle(parcel mux.Parcel, outcome error) {
+	if errors.Is(outcome, errTooLong) { // No link could bring it that one.
+		l.noteLoss()
+		outcome = nil
+	}
 	switch {
-	case outcome == nil, errors.Is(outcome, errTooLong): // no link could bring it that one
-		if outcome != nil {
+	case parcel.Ticket == 0:
+		if outcome != nil && !errors.Is(outcome, errLeftOpen) {
 			l.noteLoss()
 		}
-		if parcel.Ticket != 0 {
-			l.receipts.arrive(parcel.Ticket)
-			l.restConfirmer()
-		}
-	case parcel.Ticket == 0:
-		l.noteLoss()
+	case outcome == nil:
+		l.receipts.note(parcel.Ticket, receipt{stage: arrived})
+		l.restConfirmer()
+	case errors.Is(outcome, errLeftOpen): // The client has answered only the greeting.
+		l.receipts.note(parcel.Ticket, receipt{l.confirmer.prober.Position(), awaitsProbe})
 	case isTurnedDown(outcome) && !isOverloaded(outcome), errors.Is(outcome, mux.ErrRefused):
-		l.noteLoss()
-		l.cancel(messages.CloseRefused)
+		l.refuse(parcel.Ticket)
 	case errors.Is(outcome, mux.ErrStalled), isOverloaded(outcome):
 		l.cancel(messages.CloseStalled)
 	default: // The connection has ended, or will be given up at the next push.
-		l.sendAgain()
+		l.sendAgain(parcel.Ticket)
 	}
 }

@@ -19,7 +19,7 @@ import (
 type tally struct {
 	mu             sync.Mutex
 	received, sent int
-	again          bool
+	again, refused bool
 	changed        chan struct{}
 }
 
@@ -36,6 +36,14 @@ func (c *tally) change(do func()) {
 func (c *tally) Received(pushes int) { c.change(func() { c.received += pushes }) }
 
 func (c *tally) SendAgain() { c.change(func() { c.again = true }) }
+
+func (c *tally) Refused() { c.change(func() { c.refused = true }) }
+
+func (c *tally) isRefused() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.refused
+}
 
 func (c *tally) state() (received int, again bool) {
 	c.mu.Lock()
@@ -56,6 +64,8 @@ func (f *fixture) confirmAll(t *testing.T, pushes []messages.Push) error {
 		switch received, again := c.state(); {
 		case f.Context().Err() != nil:
 			return context.Cause(f.Context())
+		case c.isRefused():
+			return messages.CloseRefused
 		case received == len(pushes):
 			return nil
 		case again:
@@ -154,7 +164,8 @@ func TestWhatAClientLeftUnreadOnAKeptStreamGoesAgain(t *testing.T) {
 	})
 }
 
-func TestAClientThatTurnsAPushDownForGoodEndsTheLink(t *testing.T) {
+// go-waku turns down the pushes that cross its unsubscribe, and may then subscribe again.
+func TestAPushTurnedDownForGoodEndsItsCountAndNotTheNext(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"other", "logos-delivery"} {
 		t.Run(name, func(t *testing.T) {
@@ -168,6 +179,9 @@ func TestAClientThatTurnsAPushDownForGoodEndsTheLink(t *testing.T) {
 				if err := f.confirmAll(t, numbered(1, 10)); !errors.Is(err, messages.CloseRefused) || f.lost.Load() != 1 {
 					t.Errorf("the link reports %v, and %d pushes count as lost", err, f.lost.Load())
 				}
+				f.handle(f.readAll)
+				check(t, f.confirmAll(t, numbered(3, 10)))
+				f.wantReceived(t, 3, false)
 			})
 		})
 	}

@@ -1,6 +1,7 @@
 package push
 
 import (
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -75,6 +76,14 @@ func (k *kept) write(parcels []mux.Parcel, now time.Time) (int, error) {
 	return sent, err
 }
 
+// end returns the position after the last write.
+func (k *kept) end(p prober) mux.Position {
+	if own, is := k.stream.(*mux.Stream); is {
+		return own.SentUpTo() // which takes no lock
+	}
+	return p.Position()
+}
+
 // replace keeps the pushes in order. The client's consent to the new stream comes
 // after it has received all of the old one, and its close after it has read that.
 func (k *kept) replace(l *Link, protocol string) error {
@@ -93,12 +102,12 @@ func (k *kept) replace(l *Link, protocol string) error {
 	if err := k.open(l, protocol, patience); err != nil || gaveUp {
 		return err
 	}
-	switch {
-	case l.closing.await(old.stream, 0, time.Now().Add(l.config.Timeout)) == nil:
+	switch err := l.closing.await(old.stream, 0, time.Now().Add(l.config.Timeout)); {
+	case err == nil, errors.Is(err, errLeftOpen):
 	case watched == nil:
 		l.noteLosses(old.lastPushes)
 	case l.receipts.awaits(watched.lastTicket.Load()):
-		l.sendAgain()
+		l.sendAgain(watched.lastTicket.Load())
 	}
 	return nil
 }

@@ -187,15 +187,15 @@ func (l *Link) sendTracked(r *route, protocol string, batch []mux.Parcel) (int, 
 	}
 	l.beforeSend(time.Now())
 	sent, err := r.send(l, protocol, batch)
-	awaited := streamEnd
-	if l.profile.loops && sent > 0 && err == nil {
-		if own, is := r.kept.stream.(*mux.Stream); is {
-			awaited = own.SentUpTo()
-		} else {
-			awaited = l.confirmer.prober.Position()
-		}
+	var given receipt
+	switch {
+	case err != nil || sent == 0: // Nothing vouches for these, and the count ends with the link.
+	case !l.profile.loops:
+		given = receipt{l.confirmer.prober.Position(), awaitsClose}
+	default:
+		given = receipt{r.kept.end(l.confirmer.prober), awaitsProbe}
 	}
-	l.receipts.sent(batch, sent, awaited)
+	l.receipts.sent(batch, sent, given)
 	return sent, err
 }
 

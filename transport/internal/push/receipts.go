@@ -1,7 +1,6 @@
 package push
 
 import (
-	"math"
 	"slices"
 	"sync"
 
@@ -9,11 +8,25 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
 )
 
-// What a push waits for, besides a position that the client is known to have reached.
+// stage is what a push waits for.
+type stage uint8
+
 const (
-	arrived   mux.Position = 0
-	streamEnd mux.Position = math.MaxInt64
+	awaitsWrite stage = iota
+	// awaitsResend is for one that the client has turned down.
+	awaitsResend
+	// awaitsClose is for one on a stream of its own, which the client is expected to close.
+	awaitsClose
+	// awaitsProbe is for one that has arrived once the client is known to have reached its end.
+	awaitsProbe
+	arrived
 )
+
+type receipt struct {
+	// end is where the push ends on the connection, or later.
+	end   mux.Position
+	stage stage
+}
 
 // receipts turns what is learnt of pushes, in any order, into a count of those that have
 // arrived, in order. Each has a ticket, from one up. Its methods never call into the muxer,
@@ -23,18 +36,41 @@ type receipts struct {
 	// to is nil while no count runs.
 	to messages.Receipts
 	// waiting has what each push waits for, from the ticket after before on.
-	waiting []mux.Position
-	before  uint64
-	reached mux.Position
+	waiting []receipt
+	// before is the last ticket that is done with, and earlier the last of any earlier count.
+	before, earlier uint64
+	// wanted is the furthest position that a push awaits a probe for, and reached what the client has.
+	wanted, reached mux.Position
 }
 
-// begin starts a count. Nil only ends the one that runs, and returns its listener.
-func (r *receipts) begin(to messages.Receipts) (old messages.Receipts) {
+// begin starts a count, in place of any that runs.
+func (r *receipts) begin(to messages.Receipts) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	old, r.to = r.to, to
-	r.before, r.waiting = r.before+uint64(len(r.waiting)), nil
-	return old
+	r.restart(to)
+}
+
+// end ends the count that a ticket belongs to and returns its listener, or nil if it has ended before.
+func (r *receipts) end(ticket uint64) (to messages.Receipts) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if ticket > r.earlier {
+		to = r.to
+		r.restart(nil)
+	}
+	return to
+}
+
+func (r *receipts) restart(to messages.Receipts) {
+	r.before += uint64(len(r.waiting))
+	r.to, r.waiting, r.earlier, r.wanted = to, nil, r.before, 0
+}
+
+// isVoid reports whether a push belongs to a count that has ended.
+func (r *receipts) isVoid(ticket uint64) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return ticket != 0 && ticket <= r.earlier
 }
 
 // issue gives tickets to parcels that are about to be sent. It reports false if no count runs.
@@ -42,31 +78,36 @@ func (r *receipts) issue(parcels []mux.Parcel) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for i := 0; r.to != nil && i < len(parcels); i++ {
-		r.waiting = append(r.waiting, streamEnd)
+		r.waiting = append(r.waiting, receipt{})
 		parcels[i].Ticket = r.before + uint64(len(r.waiting))
 	}
 	return r.to != nil
 }
 
-// sent follows issue. The parcels past the count were not sent, and the others wait for awaited.
-func (r *receipts) sent(parcels []mux.Parcel, count int, awaited mux.Position) {
+// sent follows issue. The parcels past the count were not sent. The others get the receipt,
+// unless what became of them is known already.
+func (r *receipts) sent(parcels []mux.Parcel, count int, given receipt) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if count < len(parcels) && parcels[count].Ticket > r.before {
 		r.waiting = r.waiting[:parcels[count].Ticket-r.before-1]
 	}
-	for i := 0; awaited != streamEnd && i < count; i++ {
-		r.set(parcels[i].Ticket, awaited)
+	for _, parcel := range parcels[:count] {
+		if held := r.of(parcel.Ticket); held != nil && held.stage == awaitsWrite {
+			r.set(held, given)
+		}
 	}
 	r.report()
 }
 
-// arrive notes that the client has read a push.
-func (r *receipts) arrive(ticket uint64) {
+// note takes what has become of a push, if it is yet to be confirmed.
+func (r *receipts) note(ticket uint64, given receipt) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.set(ticket, arrived)
-	r.report()
+	if held := r.of(ticket); held != nil {
+		r.set(held, given)
+		r.report()
+	}
 }
 
 // reach notes that the client has all up to a position, and reports whether that confirms any.
@@ -79,46 +120,50 @@ func (r *receipts) reach(position mux.Position) bool {
 	return r.before > before
 }
 
-// stopAwaitingEnds has the pushes whose streams the client will not close wait for a position
+// stopAwaitingCloses has the pushes whose streams the client will not close await a probe
 // instead. Those are all if it never closes one, and else those that it has passed over.
-func (r *receipts) stopAwaitingEnds(position mux.Position, closesStreams bool) {
+func (r *receipts) stopAwaitingCloses(closesStreams bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	passedOver := !closesStreams
-	for i, awaited := range slices.Backward(r.waiting) {
-		if passedOver = passedOver || awaited == arrived; passedOver && awaited == streamEnd {
-			r.waiting[i] = position
+	for i, held := range slices.Backward(r.waiting) {
+		if passedOver = passedOver || held.stage == arrived; passedOver && held.stage == awaitsClose {
+			r.set(&r.waiting[i], receipt{held.end, awaitsProbe})
 		}
 	}
 }
 
-// outstanding reports whether any push waits, and the last position that one waits for.
-func (r *receipts) outstanding() (some bool, last mux.Position) {
+// outstanding reports whether any push waits, and the position that a probe should vouch for.
+func (r *receipts) outstanding() (some bool, wanted mux.Position) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, awaited := range slices.Backward(r.waiting) {
-		if awaited != streamEnd && awaited != arrived {
-			return true, awaited
-		}
-	}
-	return len(r.waiting) > 0, 0
+	return len(r.waiting) > 0, r.wanted
 }
 
 // awaits reports whether a push is yet to be confirmed.
 func (r *receipts) awaits(ticket uint64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return ticket > r.before && ticket <= r.before+uint64(len(r.waiting))
+	return r.of(ticket) != nil
 }
 
-func (r *receipts) set(ticket uint64, awaited mux.Position) {
-	if ticket > r.before && ticket <= r.before+uint64(len(r.waiting)) {
-		r.waiting[ticket-r.before-1] = awaited
+func (r *receipts) of(ticket uint64) *receipt {
+	if ticket <= r.before || ticket > r.before+uint64(len(r.waiting)) {
+		return nil
+	}
+	return &r.waiting[ticket-r.before-1]
+}
+
+func (r *receipts) set(held *receipt, given receipt) {
+	if *held = given; given.stage == awaitsProbe {
+		r.wanted = max(r.wanted, given.end)
 	}
 }
 
 func (r *receipts) report() {
-	count := slices.IndexFunc(r.waiting, func(awaited mux.Position) bool { return awaited > r.reached })
+	count := slices.IndexFunc(r.waiting, func(held receipt) bool {
+		return held.stage != arrived && (held.stage != awaitsProbe || held.end > r.reached)
+	})
 	if count < 0 {
 		count = len(r.waiting)
 	}

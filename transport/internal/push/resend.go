@@ -39,6 +39,7 @@ type resend struct {
 // turnedDown has a push sent again. It does not block.
 func (l *Link) turnedDown(protocol string, parcel mux.Parcel) {
 	l.resets.Add(1)
+	l.receipts.note(parcel.Ticket, receipt{stage: awaitsResend})
 	r := &l.resends
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -66,6 +67,9 @@ func (l *Link) resendAll() {
 	l.sending.Lock()
 	defer l.sending.Unlock()
 	for r, more := l.resends.next(); more; r, more = l.resends.next() {
+		if l.receipts.isVoid(r.parcel.Ticket) {
+			continue // If it is still wanted, it comes again in the next count.
+		}
 		err := l.resend(r)
 		if l.settle(r.parcel, err); errors.Is(err, mux.ErrStalled) || isOverloaded(err) {
 			l.cancel(messages.CloseStalled)
@@ -90,9 +94,10 @@ func (l *Link) resend(r resend) error {
 }
 
 // resendingHelps is false for a client that has only ever reset its streams. It
-// either wants no pushes, or ends in that way the streams that it has read.
+// either wants no pushes, or ends in that way the streams that it has read. On a
+// tracked link the first such push ends the count, which spares it the others.
 func (l *Link) resendingHelps() bool {
-	return l.closesStreams() || l.closing.leavesOpen.Load() || l.lost.Load() == 0
+	return l.closesStreams() || l.closing.leavesOpen.Load() || l.lost.Load() == 0 || l.tracked.Load()
 }
 
 // awaitResends waits until no push is left to send again, or for the limit.

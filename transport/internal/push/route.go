@@ -27,7 +27,7 @@ func (r *route) send(l *Link, protocol string, parcels []mux.Parcel) (int, error
 	case l.muxed == nil:
 		return r.ordinary(l, protocol).Send(parcels, l.profile.window)
 	case r.direct == nil:
-		r.direct = l.muxed.NewCourier(protocol, func(parcel mux.Parcel) { l.turnedDown(protocol, parcel) }, func(parcel mux.Parcel) { l.settle(parcel, nil) })
+		r.direct = l.muxed.NewCourier(protocol, func(parcel mux.Parcel) { l.turnedDown(protocol, parcel) }, l.streamClosed)
 	}
 	return r.direct.Send(parcels, l.profile.window)
 }
@@ -47,9 +47,11 @@ func (l *Link) routeOf(protocol string) *route {
 }
 
 // closesStreams reports whether the client has ever closed a push stream.
-func (l *Link) closesStreams() bool {
-	closes := func(r *route) bool { return r.direct != nil && r.direct.PeerCloses() }
-	return l.closing.closes.Load() || closes(&l.current) || closes(&l.legacy)
+func (l *Link) closesStreams() bool { return l.closing.closes.Load() }
+
+func (l *Link) streamClosed(parcel mux.Parcel) {
+	l.closing.noteClose()
+	l.settle(parcel, nil)
 }
 
 // finish waits for the client to close its streams, which shows that it has read them.

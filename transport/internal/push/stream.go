@@ -80,9 +80,18 @@ func readEcho(r io.Reader, greeting []byte) error {
 	return nil
 }
 
+// errLeftOpen is the end of a stream whose client closes none, and so says nothing of what it has read.
+var errLeftOpen = errors.New("the client leaves its streams open")
+
 // closing learns whether a client closes the streams that it has read, as all but
 // js-libp2p do.
 type closing struct{ closes, leavesOpen atomic.Bool }
+
+func (c *closing) noteClose() {
+	if !c.closes.Load() { // A load is cheaper.
+		c.closes.Store(true)
+	}
+}
 
 // await waits for the client to close a stream, for as long as that is likely. One
 // that does close streams has until the deadline. unseen bytes may be on their way.
@@ -98,10 +107,10 @@ func (c *closing) await(stream network.MuxedStream, unseen int, deadline time.Ti
 	err := readToEnd(stream, until)
 	switch {
 	case err == nil:
-		c.closes.Store(true)
+		c.noteClose()
 	case isTimeout(err) && !c.closes.Load():
 		c.leavesOpen.Store(true)
-		return nil
+		return errLeftOpen
 	case isTimeout(err) && until.Before(deadline): // It has closed another meanwhile.
 		return c.await(stream, unseen, deadline)
 	}
