@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/prometheus/procfs"
 
@@ -24,23 +25,31 @@ func loadtestRun(t *testing.T, flags string) *harness.Process {
 func loadtestChild(t *testing.T, tester *harness.Process) (procfs.Proc, string) {
 	t.Helper()
 	harness.Eventually(t, "the load to begin", func() bool { return strings.Contains(tester.Stderr(), "seconds of load") })
+	process, found := childOf(t, tester)
+	if !found {
+		t.Fatal("the tester has no child")
+	}
+	args, err := process.CmdLine()
+	if err != nil {
+		t.Fatal(err)
+	}
+	dir := args[slices.Index(args, "--data-dir")+1]
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return process, dir
+}
+
+func childOf(t *testing.T, tester *harness.Process) (procfs.Proc, bool) {
+	t.Helper()
 	all, err := procfs.AllProcs()
 	if err != nil {
 		t.Fatal(err)
 	}
 	for _, process := range all {
 		if stat, err := process.Stat(); err == nil && stat.PPID == tester.PID() {
-			args, err := process.CmdLine()
-			if err != nil {
-				t.Fatal(err)
-			}
-			dir := args[slices.Index(args, "--data-dir")+1]
-			t.Cleanup(func() { _ = os.RemoveAll(dir) })
-			return process, dir
+			return process, true
 		}
 	}
-	t.Fatal("the tester has no child")
-	return procfs.Proc{}, ""
+	return procfs.Proc{}, false
 }
 
 func loadtestEnded(process procfs.Proc) bool {
@@ -76,6 +85,50 @@ func TestLoadtestMeasuresItsOwnNode(t *testing.T) {
 	if page, err := os.ReadFile(report); err != nil || !strings.Contains(string(page), "Node disk") {
 		t.Errorf("no report with a plot of the disk: %v", err)
 	}
+}
+
+func TestLoadtestPutsItsNodeThroughFaults(t *testing.T) {
+	t.Parallel()
+	const faults = "--scenario faults --duration 5m --rate 20 --fault-every 2s --away 500ms --restart-every 3s"
+	type result struct {
+		Failures []string
+		Pushes   struct{ Delivered, Lost int }
+		Faults   map[string]json.RawMessage
+	}
+	// A run is interrupted once its node is being replaced for the third time, however slow the machine.
+	run := func(t *testing.T, flags string) (got result) {
+		t.Parallel()
+		tester, seen := loadtestRun(t, faults+flags), map[int]bool{}
+		look := time.Tick(200 * time.Millisecond) // reading all of /proc is dear
+		harness.Eventually(t, "a fourth node", func() bool {
+			<-look
+			if node, found := childOf(t, tester); found {
+				seen[node.PID] = true
+			}
+			return len(seen) == 4
+		})
+		tester.Terminate(t)
+		if err := json.Unmarshal([]byte(tester.Stdout()), &got); err != nil {
+			t.Fatal(err)
+		}
+		for _, kind := range []string{"dead_links", "absences", "sigterm_restarts", "sigkill_restarts"} {
+			if count := string(got.Faults[kind]); count == "" || count == "0" {
+				t.Errorf("the run had no %s", kind)
+			}
+		}
+		return got
+	}
+	t.Run("and passes a sound one", func(t *testing.T) {
+		got := run(t, " --timeout 30s --queries 5 --preload 20 --readers 1")
+		if len(got.Failures) != 1 || !strings.Contains(got.Failures[0], "cut short") || got.Pushes.Delivered == 0 || got.Faults["catch_up"] == nil {
+			t.Errorf("got %+v, and faults %s", got.Failures, got.Faults)
+		}
+	})
+	t.Run("and fails one that sends at most once", func(t *testing.T) {
+		if got := run(t, " --timeout 2s -- --at-most-once"); got.Pushes.Lost == 0 || len(got.Failures) < 2 {
+			t.Errorf("got %+v and %q", got.Pushes, got.Failures)
+		}
+	})
 }
 
 func TestLoadtestEndsItsNode(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -26,6 +27,9 @@ type Config struct {
 	// Proxy is a SOCKS5 proxy, as socks5://[user:password@]host:port. It makes
 	// every connection and looks up every name. Empty means none.
 	Proxy string
+	// WrapSocket is given each socket before anything is said to the node, and returns what
+	// to use in its place: to count bytes, or to play a bad link. Nil leaves it as it is.
+	WrapSocket func(net.Conn) net.Conn
 	// TLS is for secure WebSocket; its RootCAs can hold a private authority.
 	// Nil trusts the system's authorities.
 	TLS *tls.Config

@@ -36,6 +36,9 @@ func connect(ctx context.Context, to address, key crypto.PrivKey, config Config)
 	if err != nil {
 		return nil, err
 	}
+	if config.WrapSocket != nil {
+		socket = &meteredSocket{Conn: config.WrapSocket(socket)}
+	}
 	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
 	muxed, err := upgrade(ctx, socket, to, key, config)
 	if !stop() {

@@ -6,60 +6,101 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/messages"
 )
 
 const (
 	childStartTimeout = time.Minute
 	childStopTimeout  = 15 * time.Second
-	outputKept        = 8 << 10
 )
 
 // child is a node that runs as a process of this same program.
 type child struct {
 	target
+	args           []string
+	transport      string
 	process        *exec.Cmd
-	stdout, stderr tail
+	stdout, stderr *tail
 	exited         chan struct{}
 	tempDir        string
 }
 
 func startChild(ctx context.Context, plan plan, extra []string) (*child, error) {
-	program, err := os.Executable()
+	tempDir, err := os.MkdirTemp("", "wakurouter-loadtest-")
 	if err != nil {
 		return nil, err
 	}
-	c := &child{exited: make(chan struct{})}
-	if c.tempDir, err = os.MkdirTemp("", "wakurouter-loadtest-"); err != nil {
-		return nil, err
-	}
-	args := serveArgs(plan, c.tempDir, extra)
-	c.dataDir, _ = flagValue(args, "--data-dir")
-	c.process = exec.Command(program, args...)
-	// Settings meant for a real node must not give this one its store or its peers.
-	c.process.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WAKUROUTER_") })
-	c.process.Stdout, c.process.Stderr, c.process.SysProcAttr = &c.stdout, &c.stderr, childAttributes()
-	if err := c.process.Start(); err != nil {
-		return nil, errors.Join(err, os.RemoveAll(c.tempDir))
-	}
-	go func() {
-		_ = c.process.Wait() // stop reports it
-		close(c.exited)
-	}()
-	if err := c.awaitAddresses(ctx, plan.Transport); err != nil {
+	c := &child{tempDir: tempDir, args: serveArgs(plan, tempDir, extra), transport: plan.Transport}
+	c.dataDir, _ = flagValue(c.args, "--data-dir")
+	if err := c.start(ctx); err != nil {
 		return nil, errors.Join(err, c.stop())
 	}
-	if _, err := processUsage(c.process.Process.Pid); err == nil {
-		c.pid = c.process.Process.Pid
-	}
 	return c, nil
+}
+
+func (c *child) start(ctx context.Context) error {
+	program, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	process, exited := exec.Command(program, c.args...), make(chan struct{})
+	// Settings meant for a real node must not give this one its store or its peers.
+	process.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WAKUROUTER_") })
+	c.stdout, c.stderr = &tail{}, &tail{}
+	process.Stdout, process.Stderr, process.SysProcAttr = c.stdout, c.stderr, childAttributes()
+	if err := process.Start(); err != nil {
+		return err
+	}
+	c.process, c.exited = process, exited
+	go func() {
+		_ = process.Wait() // end reports it
+		close(exited)
+	}()
+	if err := c.awaitAddresses(ctx); err != nil {
+		return err
+	}
+	if _, err := processUsage(process.Process.Pid); err == nil {
+		c.pid = process.Process.Pid
+	}
+	return nil
+}
+
+// restart ends the node with a signal, and starts it again with the same directory and address.
+func (c *child) restart(ctx context.Context, signal os.Signal) error {
+	address, process := c.address, c.process
+	if err := c.end(signal); err != nil {
+		return err
+	}
+	c.spentCPU += (process.ProcessState.UserTime() + process.ProcessState.SystemTime()).Seconds()
+	c.args = withPortOf(address, c.args)
+	if err := c.start(ctx); err != nil {
+		return err
+	}
+	if c.address != address {
+		return fmt.Errorf("it has moved from %s to %s", address, c.address)
+	}
+	return nil
+}
+
+var tcpPort = regexp.MustCompile(`/tcp/\d+`)
+
+// withPortOf gives the first flag that listens as the address does the port that the address has.
+func withPortOf(address string, args []string) []string {
+	args = slices.Clone(args)
+	for i, arg := range args {
+		listens := strings.HasPrefix(arg, "--listen=") || i > 0 && args[i-1] == "--listen"
+		if listens && transportOf(arg) == transportOf(address) {
+			args[i] = tcpPort.ReplaceAllString(arg, tcpPort.FindString(address))
+			break
+		}
+	}
+	return args
 }
 
 // serveArgs lets an extra flag replace the default of the same name.
@@ -94,7 +135,7 @@ func flagValue(args []string, name string) (string, bool) {
 }
 
 // awaitAddresses relies on serve printing all its addresses in one write.
-func (c *child) awaitAddresses(ctx context.Context, transport string) error {
+func (c *child) awaitAddresses(ctx context.Context) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, childStartTimeout, fmt.Errorf("no address within %v", childStartTimeout))
 	defer cancel()
 	for !strings.HasSuffix(c.stdout.String(), "\n") {
@@ -108,12 +149,12 @@ func (c *child) awaitAddresses(ctx context.Context, transport string) error {
 	for _, line := range slices.Backward(strings.Fields(c.stdout.String())) {
 		if strings.HasPrefix(line, "http") {
 			c.metrics = metricsURL(line)
-		} else if strings.HasPrefix(line, "/") && transportOf(line) == transport {
+		} else if strings.HasPrefix(line, "/") && transportOf(line) == c.transport {
 			c.address = line
 		}
 	}
 	if c.address == "" {
-		return fmt.Errorf("the node listens on no %s address: see --transport", transport)
+		return fmt.Errorf("the node listens on no %s address: see --transport", c.transport)
 	}
 	return nil
 }
@@ -127,12 +168,18 @@ func (c *child) hasExited() bool {
 	}
 }
 
-// stop ends the node and removes its directory. It fails unless the node was
-// running, and stops cleanly.
-func (c *child) stop() (err error) {
+// stop ends the node and removes its directory.
+func (c *child) stop() error { return errors.Join(c.end(os.Interrupt), os.RemoveAll(c.tempDir)) }
+
+// end fails unless the node was running and, if the signal lets it, stops cleanly.
+func (c *child) end(signal os.Signal) (err error) {
+	if c.process == nil {
+		return nil
+	}
+	defer func() { c.process = nil }()
 	endedItself := c.hasExited()
-	interrupted := c.process.Process.Signal(os.Interrupt)
-	killed := interrupted != nil && !errors.Is(interrupted, os.ErrProcessDone) // Windows has no interrupt
+	refused := c.process.Process.Signal(signal)
+	killed := signal == os.Kill || refused != nil && !errors.Is(refused, os.ErrProcessDone) // Windows has no other signal
 	if killed {
 		_ = c.process.Process.Kill()
 	}
@@ -146,44 +193,5 @@ func (c *child) stop() (err error) {
 		<-c.exited
 		err = fmt.Errorf("the node did not stop within %v, and was killed", childStopTimeout)
 	}
-	return errors.Join(err, os.RemoveAll(c.tempDir))
-}
-
-// tail keeps the end of what is written to it.
-type tail struct {
-	mu   sync.Mutex
-	kept []byte
-	// crash is the line with which Go began a crash report. The stacks that follow
-	// would push it out.
-	crash string
-}
-
-func (t *tail) Write(p []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.kept = append(t.kept, p...)
-	for line := range strings.Lines(string(t.kept)) {
-		if strings.HasPrefix(line, "panic: ") || strings.HasPrefix(line, "fatal error: ") {
-			t.crash = line
-		}
-	}
-	t.kept = t.kept[max(0, len(t.kept)-outputKept):]
-	return len(p), nil
-}
-
-func (t *tail) String() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return string(t.kept)
-}
-
-func (t *tail) lastWords() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	words := strings.TrimSpace(t.crash)
-	if words == "" {
-		words = strings.TrimSpace(string(t.kept))
-		words = words[strings.LastIndexByte(words, '\n')+1:]
-	}
-	return printable.Line(words)
+	return err
 }

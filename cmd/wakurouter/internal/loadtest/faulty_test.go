@@ -37,6 +37,7 @@ type faulty struct {
 	publish   func(n int64) error
 	subscribe func(n int64, link messages.Link) error
 	page      func(n int64, page *messages.Page)
+	ping      func() error
 
 	pushes, publishes, subscribes, pages, pings atomic.Int64
 	server                                      *transport.Server
@@ -109,7 +110,9 @@ func (f *faulty) Unsubscribe(ctx context.Context, link messages.Link, request *m
 }
 
 func (f *faulty) Ping(ctx context.Context, link messages.Link) error {
-	f.pings.Add(1)
+	if f.pings.Add(1); f.ping != nil {
+		return f.ping()
+	}
 	return f.Service.Ping(ctx, faultyLink{link, f})
 }
 

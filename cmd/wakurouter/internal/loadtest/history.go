@@ -98,11 +98,13 @@ func (h *history) choose(tick int) (*messages.Query, span, error) {
 
 func (h *history) query(tick int, due time.Duration) {
 	tally := h.run.tally
-	h.readers.do(func(conn *client.Conn) {
+	h.readers.do(func(conn *client.Conn) error {
 		query, bounds, err := h.choose(tick)
-		if err == nil {
-			err = h.ask(conn, query, bounds)
+		if err != nil {
+			return err
 		}
+		return h.ask(conn, query, bounds)
+	}, func(err error) {
 		if err != nil {
 			tally.problem(&tally.failedQueries, "query", err)
 			return

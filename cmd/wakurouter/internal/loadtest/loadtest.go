@@ -29,8 +29,8 @@ type Command struct {
 	DataDir   textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
 	ServeArgs []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
 
-	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix" default:"fanout" help:"One of fanout, churn, stalled, history and mix."`
-	Duration   *units.Duration `group:"Load" placeholder:"DURATION" help:"How long to measure (10s; 1m in stalled and mix)."`
+	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix,faults" default:"fanout" help:"One of fanout, churn, stalled, history, mix and faults."`
+	Duration   *units.Duration `group:"Load" placeholder:"DURATION" help:"How long to measure (10s; 1m in stalled and mix; 2m in faults)."`
 	Warmup     units.Duration  `group:"Load" default:"2s" help:"Load before that, counted for loss but not timed."`
 	Peers      *units.Count    `group:"Load" placeholder:"N" help:"Subscribers (1000; none in history)."`
 	Topics     units.Count     `group:"Load" default:"1" help:"Content topics. Each peer subscribes to one."`
@@ -46,6 +46,10 @@ type Command struct {
 	Stalled  *units.Count   `group:"Churn and stalls" placeholder:"N" help:"Peers that stop reading (20% in stalled, 2% in mix)."`
 	StallFor units.Duration `group:"Churn and stalls" default:"1m" help:"How long a stall lasts, at least, unless the run ends first."`
 
+	FaultEvery   *units.Duration `group:"Faults" placeholder:"DURATION" help:"How long a peer's link lasts, on average, before it dies or the peer goes away (1m in faults). 0 means for ever."`
+	Away         units.Duration  `group:"Faults" default:"10s" help:"How long the peer then takes to return, on average."`
+	RestartEvery *units.Duration `group:"Faults" placeholder:"DURATION" help:"How often the node that is started is restarted, by SIGTERM and SIGKILL in turn (45s in faults). 0 means never."`
+
 	Queries    *float64       `group:"History" placeholder:"RATE" help:"History queries a second (200 in history, 20 in mix)."`
 	Readers    units.Count    `group:"History" default:"50" help:"Connections that share the queries."`
 	Preload    units.Count    `group:"History" default:"2000" help:"Messages published beforehand, for queries to find."`
@@ -53,7 +57,7 @@ type Command struct {
 	HistoryAge units.Duration `group:"History" placeholder:"DURATION" help:"Ask only for messages younger than this, to stay within the node's retention."`
 	Dialect    string         `group:"History" enum:"auto,v3,beta4,beta3" default:"auto" help:"Store dialect: v3, beta4 or beta3. auto takes the newest."`
 
-	Client      string         `group:"Peers" enum:"one-push,looping" default:"one-push" help:"Read one push from each stream, as go-waku does (one-push), or keep reading, as js-waku does (looping)."`
+	Client      string         `group:"Peers" enum:"auto,one-push,looping,both" default:"auto" help:"Read one push from each stream, as go-waku does (one-push), keep reading, as js-waku does (looping), or half and half (both). auto is one-push, and both in faults."`
 	Filter      string         `group:"Peers" enum:"v2,beta1" default:"v2" help:"Filter generation: v2 or beta1."`
 	Transport   string         `group:"Peers" enum:"auto,tcp,ws" default:"auto" help:"tcp or ws. With --node, its address decides."`
 	Muxer       string         `group:"Peers" enum:"auto,yamux,mplex" default:"auto" help:"yamux or mplex. auto offers both, in that order."`
@@ -111,13 +115,13 @@ func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
 func (c *Command) measure(ctx context.Context, plan plan, progress *progress) (*result, error) {
 	if c.Node != "" {
 		node := target{address: strings.TrimSpace(c.Node), pid: c.PID, metrics: metricsURL(c.Metrics), dataDir: string(c.DataDir)}
-		return execute(ctx, plan, node, progress)
+		return execute(ctx, plan, node, nil, progress)
 	}
 	child, err := startChild(ctx, plan, c.ServeArgs)
 	if err != nil {
 		return nil, err
 	}
-	result, err := execute(ctx, plan, child.target, progress)
+	result, err := execute(ctx, plan, child.target, child, progress)
 	switch ended := child.stop(); {
 	case ended == nil:
 	case err != nil:

@@ -42,13 +42,17 @@ func (p *peer) arrive(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	p.visit, err = p.join(ctx, p.identity)
+	p.visit, err = p.join(ctx)
 	return err
 }
 
 // live plays the peer's role until ctx is done, and leaves its last visit open.
 func (p *peer) live(ctx context.Context) {
-	if p.role == steady {
+	switch {
+	case p.role == steady && p.run.plan.hasFaults():
+		p.visit.endure(ctx)
+		return
+	case p.role == steady:
 		p.keepSubscribed(ctx)
 		return
 	}
@@ -84,11 +88,8 @@ func (p *peer) stay(ctx context.Context, turn int) bool {
 func (p *peer) keepSubscribed(ctx context.Context) {
 	interval := p.run.plan.Ping.Std()
 	for wait := scale(interval, 1+scatter(p.index)); sleep(ctx, wait); wait = interval {
-		if p.role == stalled || p.visit.conn.Err() != nil {
-			continue
-		}
-		if err := p.visit.conn.Ping(ctx); err != nil && ctx.Err() == nil {
-			p.run.tally.problem(&p.run.tally.failedRequests, "ping", err)
+		if p.role != stalled && p.visit.conn.Err() == nil {
+			p.visit.ping(ctx)
 		}
 	}
 }

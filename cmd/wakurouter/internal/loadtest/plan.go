@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -41,6 +40,10 @@ type plan struct {
 	Stalled  int            `json:"stalled"`
 	StallFor units.Duration `json:"stall_for"`
 
+	FaultEvery   units.Duration `json:"fault_every"`
+	Away         units.Duration `json:"away"`
+	RestartEvery units.Duration `json:"restart_every"`
+
 	Queries    float64        `json:"queries"`
 	Readers    int            `json:"readers"`
 	Preload    int            `json:"preload"`
@@ -65,6 +68,8 @@ type scenario struct {
 	peers                           int
 	churningPercent, stalledPercent int
 	queries                         float64
+	faultEvery, restartEvery        units.Duration
+	client                          string
 }
 
 const (
@@ -79,10 +84,14 @@ var scenarios = map[string]scenario{
 	"stalled": {duration: longRun, peers: 1000, stalledPercent: 20},
 	"history": {duration: shortRun, queries: 200},
 	"mix":     {duration: longRun, peers: 1000, churningPercent: 10, stalledPercent: 2, queries: 20},
+	"faults":  {duration: 2 * longRun, peers: 1000, faultEvery: longRun, restartEvery: units.Duration(45 * time.Second), client: "both"},
 }
 
 func (c *Command) plan() (plan, error) {
 	preset := scenarios[c.Scenario]
+	if c.Node != "" {
+		preset.restartEvery = 0
+	}
 	peers := countOr(c.Peers, preset.peers)
 	share := func(percent int) int { return (min(peers, maxCount)*percent + 99) / 100 }
 	p := plan{
@@ -91,9 +100,11 @@ func (c *Command) plan() (plan, error) {
 		Payload: int(c.Payload), Rate: c.Rate, Burst: int(c.Burst), Publishers: int(c.Publishers), Ephemeral: c.Ephemeral,
 		Churning: countOr(c.Churning, share(preset.churningPercent)), Stay: c.Stay,
 		Stalled: countOr(c.Stalled, share(preset.stalledPercent)), StallFor: c.StallFor,
+		FaultEvery: *cmp.Or(c.FaultEvery, &preset.faultEvery), Away: c.Away, RestartEvery: *cmp.Or(c.RestartEvery, &preset.restartEvery),
 		Queries: *cmp.Or(c.Queries, &preset.queries), Readers: int(c.Readers), Preload: int(c.Preload),
 		PageSize: int(c.PageSize), HistoryAge: c.HistoryAge, Dialect: c.Dialect,
-		Client: c.Client, Filter: c.Filter, Transport: c.transport(), Muxer: c.Muxer, Agent: c.Agent,
+		Client: cmp.Or(unlessAuto(c.Client), preset.client, "one-push"),
+		Filter: c.Filter, Transport: c.transport(), Muxer: c.Muxer, Agent: c.Agent,
 		PubsubTopic: c.PubsubTopic, Ping: c.Ping, Timeout: c.Timeout, MaxP99: c.MaxP99,
 	}
 	if p.Queries == 0 {
@@ -138,6 +149,8 @@ func (c *Command) checkNode() error {
 		return errors.New("--pid, --metrics and --data-dir describe the node that --node names, and none is named")
 	case c.Node != "" && len(c.ServeArgs) > 0:
 		return errors.New("flags after -- are for a node that the test starts, but --node names one that is running")
+	case c.Node != "" && c.RestartEvery != nil && *c.RestartEvery != 0:
+		return errors.New("--restart-every is for a node that the test starts: it never restarts the one that --node names")
 	case c.Transport != "auto" && c.Transport != c.transport():
 		return fmt.Errorf("--transport is %s, but the address of --node is for %s", c.Transport, c.transport())
 	}
@@ -152,6 +165,8 @@ func (p plan) checkLoad() error {
 		return errors.New("--duration, --stay, --stall-for, --ping and --timeout must be more than zero")
 	case p.Churning > p.Peers-p.Stalled:
 		return fmt.Errorf("%d churning and %d stalled peers are more than the %d of --peers", p.Churning, p.Stalled, p.Peers)
+	case p.RestartEvery > 0 && p.Churning+p.Stalled > 0:
+		return errors.New("churning and stalled peers do not outlast a restart: give --restart-every 0")
 	}
 	return cmp.Or(
 		within("--peers", p.Peers, 0, maxCount),
@@ -183,7 +198,15 @@ func within[N int | float64](flag string, value, least, most N) error {
 	return fmt.Errorf("%s must be from %s to %s, not %v", flag, figure(float64(least)), figure(float64(most)), value)
 }
 
-func (p plan) connections() int { return p.Peers + p.Publishers + p.Readers }
+func (p plan) hasFaults() bool { return p.FaultEvery > 0 || p.RestartEvery > 0 }
+
+func (p plan) connections() int {
+	live := p.Peers + p.Publishers + p.Readers
+	if p.FaultEvery > 0 {
+		return live + p.Peers // a dead link stays open beside the next
+	}
+	return live
+}
 
 func (p plan) clientConfig() client.Config {
 	return client.Config{
@@ -194,43 +217,4 @@ func (p plan) clientConfig() client.Config {
 		Agent:            p.Agent,
 		OnePushPerStream: p.Client == "one-push",
 	}
-}
-
-// topicOfEachPeer gives the topic of rank k a share of the peers that is equal
-// or, when skewed, in proportion to 1/k.
-func (p plan) topicOfEachPeer() []int {
-	shares, total := make([]float64, p.Topics), 0.0
-	for rank := range shares {
-		if p.Popularity == "skewed" {
-			total += 1 / float64(rank+1)
-		} else {
-			total++
-		}
-		shares[rank] = total
-	}
-	topics := make([]int, p.Peers)
-	for peer := range topics {
-		topics[peer], _ = slices.BinarySearch(shares, total*(float64(peer)+0.5)/float64(p.Peers))
-	}
-	return topics
-}
-
-// roleOfEachPeer spreads the roles evenly, so that every topic has its share.
-func (p plan) roleOfEachPeer() []role {
-	roles := make([]role, p.Peers)
-	special := p.Churning + p.Stalled
-	for i := range special {
-		role := churning
-		if (i+1)*p.Stalled/special > i*p.Stalled/special {
-			role = stalled
-		}
-		roles[i*p.Peers/special] = role
-	}
-	return roles
-}
-
-// scatter maps 0, 1, 2… to points of [0, 1) that cover it evenly at every stage.
-func scatter(n int) float64 {
-	_, fraction := math.Modf(float64(n) * math.Phi)
-	return fraction
 }

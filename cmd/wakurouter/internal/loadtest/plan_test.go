@@ -30,6 +30,8 @@ func TestFlagsThatMakeNoSense(t *testing.T) {
 		"--scenario history --page-size 101":   "--page-size must be from 1 to 100",
 		"--scenario history --preload 19":      "--preload must be from 20",
 		"--scenario history --history-age 1s":  "at least 5s",
+		"--scenario faults --churning 1":       "give --restart-every 0",
+		"--node /tcp/1 --restart-every 1m":     "never restarts the one that --node names",
 		"--pid 1":                              "none is named",
 		"churn":                                "a scenario with --scenario",
 		"--node /tcp/1 -- --store off":         "--node names one that is running",

@@ -4,51 +4,84 @@ import (
 	"context"
 	"fmt"
 	"sync"
-	"sync/atomic"
 
 	"github.com/wakurouter/wakurouter/transport/client"
 )
 
 // pool is connections that take turns at requests. Nodes limit each peer's rate.
 type pool struct {
-	conns    []*client.Conn
-	turn     atomic.Uint64
+	run      *run
 	slots    chan struct{}
 	inFlight sync.WaitGroup
+
+	mu    sync.Mutex
+	conns []*client.Conn
+	turn  int
 }
 
-// dialPool stops the run when a connection is lost, since the load would no
-// longer be the one that was planned.
 func (r *run) dialPool(ctx context.Context, size int) (*pool, error) {
-	p := &pool{slots: make(chan struct{}, maxInFlight)}
-	for range size {
-		conn, err := client.Dial(ctx, r.node.address, r.plan.clientConfig())
-		if err != nil {
-			p.close()
-			return nil, err
-		}
-		p.conns = append(p.conns, conn)
-		r.watchers.Go(func() {
-			<-conn.Done()
-			r.abort(fmt.Errorf("the node went away: %w", conn.Err()))
-		})
+	p := &pool{run: r, slots: make(chan struct{}, maxInFlight), conns: make([]*client.Conn, size)}
+	if err := p.dial(ctx, 0); err != nil {
+		p.close()
+		return nil, err
 	}
 	return p, nil
 }
 
-// do starts a request, once fewer than maxInFlight are under way.
-func (p *pool) do(request func(*client.Conn)) {
+// dial replaces every connection. It stops the run when one is lost but to a restart,
+// since the load would no longer be the one that was planned.
+func (p *pool) dial(ctx context.Context, of era) error {
+	r := p.run
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for i, old := range p.conns {
+		conn, err := client.Dial(ctx, r.node.address, r.plan.clientConfig())
+		if err != nil {
+			return err
+		}
+		if p.conns[i] = conn; old != nil {
+			_ = old.Close()
+		}
+		r.watchers.Go(func() {
+			<-conn.Done()
+			if _, restarted := r.outages.after(of); !restarted {
+				r.abort(fmt.Errorf("the node went away: %w", conn.Err()))
+			}
+		})
+	}
+	return nil
+}
+
+func (p *pool) next() *client.Conn {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.turn++
+	return p.conns[p.turn%len(p.conns)]
+}
+
+// do starts a request, once fewer than maxInFlight are under way, and gives its outcome
+// to done. It asks again if a restart cuts the request short.
+func (p *pool) do(request func(*client.Conn) error, done func(error)) {
 	p.slots <- struct{}{}
-	conn := p.conns[p.turn.Add(1)%uint64(len(p.conns))]
 	p.inFlight.Go(func() {
 		defer func() { <-p.slots }()
-		request(conn)
+		for {
+			era := p.run.outages.awaitUp()
+			err := request(p.next())
+			if _, restarted := p.run.outages.after(era); err == nil || !restarted {
+				done(err)
+				return
+			}
+			p.run.tally.retried.Add(1)
+		}
 	})
 }
 
 func (p *pool) close() {
 	for _, conn := range p.conns {
-		_ = conn.Close()
+		if conn != nil {
+			_ = conn.Close()
+		}
 	}
 	p.inFlight.Wait()
 }

@@ -55,6 +55,9 @@ func (r *result) tiles() []row {
 		add(!queried, "push p50", millis(l.P50))
 		add(true, "push p99", millis(l.P99))
 	}
+	if l := r.Faults.CatchUp; l != nil {
+		add(true, "p99 to catch up", millis(l.P99))
+	}
 	add(!pushed, "queries a second", figure(r.Queries.PerSecond))
 	add(!pushed, "messages missing", count(r.Queries.Missing))
 	if l := r.Queries.Latency; l != nil {

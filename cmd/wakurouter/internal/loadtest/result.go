@@ -23,6 +23,7 @@ type result struct {
 	Peers     peerResult    `json:"peers"`
 	Publishes publishResult `json:"publishes"`
 	Pushes    pushResult    `json:"pushes"`
+	Faults    faultResult   `json:"faults,omitzero"`
 	Queries   queryResult   `json:"queries"`
 	Node      nodeResult    `json:"node"`
 	Tester    testerResult  `json:"tester"`
@@ -45,6 +46,7 @@ type peerResult struct {
 	JoinSeconds    float64 `json:"join_seconds"`
 	Rejoins        uint64  `json:"rejoins"`
 	FailedRequests uint64  `json:"failed_requests"` // rejoins, pings and unsubscribes
+	NotFound       uint64  `json:"not_found"`       // pings that were answered 404
 	Disconnected   uint64  `json:"disconnected"`    // by the node, though they were reading
 	CutOff         uint64  `json:"cut_off"`         // by the node, while stalled
 }
@@ -60,12 +62,23 @@ type pushResult struct {
 	Delivered  uint64       `json:"delivered"`
 	Lost       uint64       `json:"lost"`
 	Duplicated uint64       `json:"duplicated"`
+	Repeated   uint64       `json:"repeated"`  // as a fault allows
 	Stray      uint64       `json:"stray"`     // damaged, or of another topic
 	Unowed     uint64       `json:"unowed"`    // sound, but from the edge of a visit or a failed publish
 	Forfeited  uint64       `json:"forfeited"` // by stalled peers that were cut off
 	PerSecond  float64      `json:"per_second"`
 	Latency    *latency     `json:"latency,omitempty"`
 	Curve      []percentile `json:"percentiles,omitempty"`
+}
+
+type faultResult struct {
+	DeadLinks    uint64   `json:"dead_links"`
+	Absences     uint64   `json:"absences"`
+	Terminations uint64   `json:"sigterm_restarts"`
+	Kills        uint64   `json:"sigkill_restarts"`
+	Retried      uint64   `json:"retried_requests"`   // publishes and queries that a restart cut short
+	Downtime     *latency `json:"downtime,omitempty"` // from the signal until the node serves again
+	CatchUp      *latency `json:"catch_up,omitempty"` // from a peer's return until it has all that it missed
 }
 
 type queryResult struct {
@@ -104,14 +117,19 @@ func (r *run) result(m marks, samples []sample, stopped error) *result {
 		Seconds: (m.end.at - m.begin.at).Seconds(), Plan: r.plan, Unsent: t.unsent.Load(), Samples: samples,
 		Peers: peerResult{
 			JoinSeconds: m.joining.Seconds(), Rejoins: t.joins.Load() - uint64(len(r.peers)),
-			FailedRequests: t.failedRequests.Load(), Disconnected: t.disconnected.Load(), CutOff: t.cutOff.Load(),
+			FailedRequests: t.failedRequests.Load(), NotFound: t.notFound.Load(),
+			Disconnected: t.disconnected.Load(), CutOff: t.cutOff.Load(),
 		},
 		Publishes: publishResult{Accepted: t.accepted.Load(), Failed: t.failedPublishes.Load(), Latency: t.publishLatency.summary()},
 		Pushes: pushResult{
 			Owed: t.owed.Load(), Delivered: t.delivered.Load(), Lost: t.owed.Load() - t.delivered.Load(),
-			Duplicated: t.duplicated.Load(), Stray: t.stray.Load(),
+			Duplicated: t.duplicated.Load(), Repeated: t.repeated.Load(), Stray: t.stray.Load(),
 			Unowed: t.received.Load() - t.delivered.Load(), Forfeited: t.forfeited.Load(),
 			PerSecond: rates.Pushes, Latency: t.pushLatency.summary(), Curve: t.pushLatency.curve(),
+		},
+		Faults: faultResult{
+			DeadLinks: t.deadLinks.Load(), Absences: t.absences.Load(), Terminations: t.terminations.Load(), Kills: t.kills.Load(),
+			Retried: t.retried.Load(), Downtime: t.downtime.summary(), CatchUp: t.catchUp.summary(),
 		},
 		Queries: queryResult{
 			Answered: t.answered.Load(), Failed: t.failedQueries.Load(), Missing: t.missing.Load(), Wrong: t.wrong.Load(),
@@ -140,5 +158,8 @@ func (r *run) result(m marks, samples []sample, stopped error) *result {
 	}
 	res.judge()
 	res.warn()
+	if r.child == nil && scenarios[r.plan.Scenario].restartEvery > 0 {
+		res.Warnings = append(res.Warnings, "the node was not restarted, since the test did not start it: leave out --node to test restarts")
+	}
 	return res
 }

@@ -27,11 +27,16 @@ const (
 type run struct {
 	plan     plan
 	node     target
+	child    *child // nil with --node
+	outages  outages
 	progress *progress
 	tally    *tally
 	epoch    time.Time
 	abort    context.CancelCauseFunc
 	watchers sync.WaitGroup
+	// ended is done when the run is, and dials bounds the peers that return at once.
+	ended context.Context
+	dials chan struct{}
 
 	peers      []*peer
 	publishers *pool
@@ -42,9 +47,10 @@ type run struct {
 func (r *run) now() time.Duration { return time.Since(r.epoch) }
 
 // execute returns an error if the load could not begin, and otherwise a result.
-func execute(ctx context.Context, plan plan, node target, progress *progress) (*result, error) {
-	r := &run{plan: plan, node: node, progress: progress, tally: newTally(), epoch: time.Now()}
+func execute(ctx context.Context, plan plan, node target, child *child, progress *progress) (*result, error) {
+	r := &run{plan: plan, node: node, child: child, progress: progress, tally: newTally(), epoch: time.Now()}
 	ctx, r.abort = context.WithCancelCause(ctx)
+	r.ended, r.dials = ctx, make(chan struct{}, parallelJoins)
 	defer r.close()
 
 	var marks marks
@@ -142,7 +148,7 @@ func (r *run) joinAll(ctx context.Context, runID string) error {
 // drive applies the load and waits for what is owed. If the load was cut short,
 // it says why.
 func (r *run) drive(ctx context.Context, marks *marks) (stopped error) {
-	living, endLives := context.WithCancel(ctx)
+	living, endLives := context.WithCancel(context.WithoutCancel(ctx)) // they outlast a restart that is under way
 	var lives sync.WaitGroup
 	for _, p := range r.peers {
 		lives.Go(func() { p.live(living) })

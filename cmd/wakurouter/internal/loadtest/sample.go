@@ -21,7 +21,7 @@ type reading struct {
 func (r *run) read() reading {
 	tester, _ := processUsage(os.Getpid()) // unknown outside Linux
 	tester.CPU, tester.Goroutines = ownCPU().Seconds(), float64(runtime.NumGoroutine())
-	node := r.node.usage()
+	node := r.watched().usage()
 	return reading{at: r.now(), pushes: r.tally.received.Load(), queries: r.tally.answered.Load(), node: node, tester: tester}
 }
 

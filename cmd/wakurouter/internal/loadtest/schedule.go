@@ -53,6 +53,9 @@ func (r *run) load(ctx context.Context, length time.Duration, timed bool) {
 		schedules.Go(func() { r.keepSchedule(ctx, in, historyRate, 1, func(int, time.Duration) { r.history.extend() }) })
 		schedules.Go(func() { r.keepSchedule(ctx, in, r.plan.Queries, 1, r.history.query) })
 	}
+	if timed && r.plan.RestartEvery > 0 {
+		schedules.Go(func() { r.keepRestarting(ctx, in) })
+	}
 	schedules.Wait()
 	sleep(ctx, in.start+length-r.now())
 }
@@ -70,8 +73,10 @@ func (r *run) publishBurst(tick int, due time.Duration) {
 
 // publish blocks only while too many publishes await their answer.
 func (r *run) publish(topic *topic, number uint64, due time.Duration, message *messages.WakuMessage) {
-	r.publishers.do(func(conn *client.Conn) {
+	r.publishers.do(func(conn *client.Conn) error {
 		_, err := conn.Publish(context.Background(), r.plan.PubsubTopic, message)
+		return err
+	}, func(err error) {
 		topic.answer(number, err == nil)
 		if err != nil {
 			r.tally.problem(&r.tally.failedPublishes, "publish", err)

@@ -34,6 +34,18 @@ func (s *spans) add(n uint64) bool {
 	return true
 }
 
+// remove reports whether n was a member.
+func (s *spans) remove(n uint64) bool {
+	all := *s
+	i := sort.Search(len(all), func(i int) bool { return all[i].to > n })
+	if i == len(all) || n < all[i].from {
+		return false
+	}
+	left := slices.DeleteFunc(spans{{all[i].from, n}, {n + 1, all[i].to}}, func(one span) bool { return one.size() == 0 })
+	*s = slices.Replace(all, i, i+1, left...)
+	return true
+}
+
 // clip returns the members that are within bounds.
 func (s spans) clip(bounds span) spans {
 	var clipped spans

@@ -48,7 +48,7 @@ func (r *result) rows() []row {
 	add("scenario", fmt.Sprintf("%s for %v", p.Scenario, p.Duration), units.Size(p.Payload).String()+" payloads",
 		p.Transport, unlessAuto(p.Muxer))
 	if p.Peers > 0 {
-		add("peers", fmt.Sprintf("%s joined in %.1f s", count(uint64(p.Peers)), r.Peers.JoinSeconds), p.Client, "filter "+p.Filter,
+		add("peers", fmt.Sprintf("%s joined in %.1f s", count(uint64(p.Peers)), r.Peers.JoinSeconds), strings.Replace(p.Client, "both", "one-push and looping", 1), "filter "+p.Filter,
 			some(uint64(p.Churning), "churning"), some(r.Peers.Rejoins, "rejoins"), some(uint64(p.Stalled), "stalled"),
 			some(r.Peers.CutOff, "cut off"), some(r.Peers.Disconnected, "disconnected"))
 		add("load", figure(p.Rate)+" messages/s", when(p.Burst > 1, fmt.Sprint("in bursts of ", p.Burst)),
@@ -57,8 +57,14 @@ func (r *result) rows() []row {
 	add("publishes", count(r.Publishes.Accepted)+" accepted", some(r.Publishes.Failed, "failed"), r.Publishes.Latency.String())
 	if p.Peers > 0 {
 		add("pushes", count(pushes.Delivered)+" delivered", count(pushes.Lost)+" lost", count(pushes.Duplicated)+" duplicated",
-			some(pushes.Stray, "stray"), some(pushes.Forfeited, "forfeited"), figure(pushes.PerSecond)+"/s")
+			when(p.hasFaults(), count(pushes.Repeated)+" repeated as a fault allows"), some(pushes.Stray, "stray"), some(pushes.Forfeited, "forfeited"), figure(pushes.PerSecond)+"/s")
 		add("push latency", pushes.Latency.String())
+	}
+	if faults := r.Faults; p.hasFaults() {
+		add("faults", count(faults.DeadLinks)+" dead links", count(faults.Absences)+" absences", count(faults.Terminations)+" restarts by SIGTERM",
+			count(faults.Kills)+" by SIGKILL", some(faults.Retried, "requests retried"), count(r.Peers.NotFound)+" pings answered 404")
+		add("node down for", faults.Downtime.String())
+		add("time to catch up", faults.CatchUp.String())
 	}
 	if p.Queries > 0 {
 		add("queries", count(queries.Answered)+" answered", count(queries.Failed)+" failed", count(queries.Missing)+" messages missing",

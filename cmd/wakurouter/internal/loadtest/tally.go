@@ -21,8 +21,11 @@ type tally struct {
 	owed, delivered, forfeited                  atomic.Uint64
 	joins, failedRequests, disconnected, cutOff atomic.Uint64
 	answered, failedQueries, missing, wrong     atomic.Uint64
+	deadLinks, absences, terminations, kills    atomic.Uint64
+	repeated, retried, notFound                 atomic.Uint64
 
 	pushLatency, publishLatency, queryLatency, lag *histogram
+	catchUp, downtime                              *histogram
 
 	mu       sync.Mutex
 	problems map[string]uint64
@@ -31,6 +34,7 @@ type tally struct {
 func newTally() *tally {
 	return &tally{
 		pushLatency: newHistogram(), publishLatency: newHistogram(), queryLatency: newHistogram(), lag: newHistogram(),
+		catchUp: newHistogram(), downtime: newHistogram(),
 		problems: map[string]uint64{},
 	}
 }

@@ -29,6 +29,8 @@ type target struct {
 	pid     int
 	metrics string
 	dataDir string
+	// spentCPU is what it used before its last restart, in seconds.
+	spentCPU float64
 }
 
 // usage is what a process holds at one moment. Zero means unknown.
@@ -69,6 +71,9 @@ func (t target) usage() (u usage) {
 	if t.pid != 0 {
 		process, _ := processUsage(t.pid)
 		u.CPU, u.Memory, u.Descriptors = process.CPU, process.Memory, cmp.Or(process.Descriptors, u.Descriptors)
+	}
+	if u.Memory > 0 {
+		u.CPU += t.spentCPU
 	}
 	if t.dataDir != "" {
 		u.Disk = directorySize(t.dataDir)

@@ -32,6 +32,7 @@ func (r *result) judge() {
 		{"publishes refused or unanswered", r.Publishes.Failed},
 		{"requests too far behind schedule to be sent", r.Unsent},
 		{"peers disconnected while reading", r.Peers.Disconnected},
+		{"pings answered 404", r.Peers.NotFound},
 		{"rejoins, pings or unsubscribes that failed", r.Peers.FailedRequests},
 		{"queries refused or unanswered", r.Queries.Failed},
 		{"messages missing from history", r.Queries.Missing},
@@ -85,7 +86,7 @@ func (r *result) bottleneck() string {
 		return ""
 	case tester.Lag != nil && tester.Lag.P99 > max(5, timed.P99/2):
 		return fmt.Sprintf("it woke up to %s late for its schedule", millis(tester.Lag.Max))
-	case r.Pushes.Latency == nil || r.Plan.Queries > 0 || r.Plan.Churning > 0:
+	case r.Pushes.Latency == nil || r.Plan.Queries > 0 || r.Plan.Churning > 0 || r.Plan.hasFaults():
 		return "" // its CPU went to more than pushes
 	}
 	bursts := max(1, r.Plan.Duration.Std().Seconds()*r.Plan.Rate/float64(r.Plan.Burst))
