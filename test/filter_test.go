@@ -197,12 +197,13 @@ func TestAPeerThatReturnsWithinTheTTLGetsWhatWaited(t *testing.T) {
 	publishLocally(t, node, rawShard0, rawChat, kilobyte("a"))
 	publishLocally(t, node, rawShard0, rawNews, kilobyte("b"))
 	publishLocally(t, node, rawShard0, rawChat, kilobyte("c"), kilobyte("over the budget"))
-	wantMetric(t, node, 1, "wakurouter_dropped_total", "push", "peer_queue_full")
+	wantMetric(t, node, 0, "wakurouter_actors", "session")
 
 	p.Dial(t) // and asks nothing
-	wantPayloads(t, p, kilobyte("a"), kilobyte("b"), kilobyte("c"))
+	wantPayloads(t, p, kilobyte("a"), kilobyte("b"), kilobyte("c"), kilobyte("over the budget"))
 	publishLocally(t, node, rawShard0, rawChat, "live")
 	wantPayloads(t, p, "live")
+	wantMetric(t, node, 0, "wakurouter_dropped_total", "push")
 }
 
 func TestASubscriptionOutlivesItsTTLOnlyWhileItsPeerIsThere(t *testing.T) {

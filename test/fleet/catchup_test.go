@@ -59,7 +59,7 @@ func awaitRounds(t testing.TB, node *supervisor.Node, more float64) {
 	awaitCount(t, node, "rounds_total", harness.Metric(t, node.Metrics(), "wakurouter_catchup_rounds_total")+more)
 }
 
-func TestCatchUpFetchesOnlyWhatIsMissingAndPushesNone(t *testing.T) {
+func TestCatchUpFetchesOnlyWhatIsMissingAndPushesNothingOlderThanASubscription(t *testing.T) {
 	t.Parallel()
 	var fetched atomic.Int64
 	source := harness.Embed(t, supervisor.Config{
@@ -76,7 +76,7 @@ func TestCatchUpFetchesOnlyWhatIsMissingAndPushesNone(t *testing.T) {
 	must(t, conn.Subscribe(t.Context(), pubsubTopic, contentTopic))
 	awaitCount(t, node, "messages_total", 450, "copied") // at the start
 
-	fill(t, source, 10, time.Second)
+	fill(t, source, 10, time.Minute)
 	_, err := source.Publish(t.Context(), pubsubTopic, &messages.WakuMessage{ContentTopic: contentTopic, Payload: []byte("no timestamp")})
 	must(t, err)
 	awaitCount(t, node, "messages_total", 461, "copied") // in a round
@@ -89,8 +89,8 @@ func TestCatchUpFetchesOnlyWhatIsMissingAndPushesNone(t *testing.T) {
 
 	live, err := conn.Publish(t.Context(), pubsubTopic, &messages.WakuMessage{ContentTopic: contentTopic, Payload: []byte("live")})
 	must(t, err)
-	if pushed.expectOnce(t, "the subscriber", []messages.Hash{messages.Hash(live.Hash)}); len(pushed.hashes()) != 1 {
-		t.Fatalf("%d old messages were pushed", len(pushed.hashes())-1)
+	if pushed.expectOnce(t, "the subscriber", []messages.Hash{messages.Hash(live.Hash)}); !slices.Equal(pushed.payloads, []string{"no timestamp", "live"}) {
+		t.Fatalf("the subscriber got %q", pushed.payloads)
 	}
 }
 

@@ -31,8 +31,7 @@ type member struct {
 
 func (m *member) start(t testing.TB) {
 	t.Helper()
-	listen, _, _ := strings.Cut(m.TCP, "/p2p/")
-	m.Served = harness.Serve(t, slices.Concat(m.flags, []string{"--listen", listen, "--data-dir", m.DataDir})...)
+	m.Served = m.Again(t, m.flags...)
 }
 
 // startFleet starts nodes that each name every other in each of the peer flags.

@@ -18,8 +18,9 @@ import (
 
 // inbox counts how often each message came.
 type inbox struct {
-	mu    sync.Mutex
-	times map[messages.Hash]int
+	mu       sync.Mutex
+	times    map[messages.Hash]int
+	payloads []string
 }
 
 func newInbox() *inbox { return &inbox{times: map[messages.Hash]int{}} }
@@ -28,6 +29,7 @@ func (in *inbox) add(entry *messages.Entry) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.times[messages.Hash(entry.Hash)]++
+	in.payloads = append(in.payloads, string(entry.GetMessage().GetPayload()))
 }
 
 func (in *inbox) hashes() []messages.Hash {

@@ -28,6 +28,8 @@ export interface Client {
   history(query: HistoryQuery): AsyncIterable<Uint8Array[]>;
   connectionIds(): string[];
   redial?(): Promise<void>;
+  // Rejects unless the node answered a filter ping with 200.
+  ping?(): Promise<void>;
 }
 
 type Command =
@@ -35,7 +37,7 @@ type Command =
   | { op: "publish"; topic: string; labels: string[]; timeMs: number; stepMs?: number; size?: number }
   | { op: "receive"; count: number }
   | ({ op: "history" } & HistoryQuery)
-  | { op: "redial" }
+  | { op: "redial" | "ping" }
   | { op: "connections" };
 
 const receiveTimeoutMs = 60_000;
@@ -84,6 +86,9 @@ export async function drive(client: Client): Promise<never> {
       }
       case "redial":
         await client.redial!();
+        return [];
+      case "ping":
+        await client.ping!();
         return [];
       case "connections":
         return client.connectionIds();

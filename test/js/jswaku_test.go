@@ -156,13 +156,7 @@ func writeLoopbackCertificate(t *testing.T) (certificatePath, keyPath string) {
 	return write("CERTIFICATE", server.Certificate().Raw), write("PRIVATE KEY", key)
 }
 
-// labels returns names that sort in the order in which they are sent.
-func labels(prefix string, count int) (all []string) {
-	for i := range count {
-		all = append(all, fmt.Sprintf("%s %04d", prefix, i))
-	}
-	return all
-}
+var labels = harness.Labels
 
 func expect(t *testing.T, got, want []string) {
 	t.Helper()

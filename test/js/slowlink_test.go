@@ -1,7 +1,6 @@
 package js_test
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -30,29 +29,19 @@ func TestSDKKeepsItsConnectionOnASlowLink(t *testing.T) {
 			node := harness.Serve(t)
 			publisher := harness.Connect(t, node.TCP)
 			stored, pushed := labels("file", c.stored), labels("message", c.pushed)
-			publishSized(t, publisher, files, stored, 140<<10)
+			publisher.Publish(t, harness.Topic{Content: files}, stored, 140<<10)
 
 			c.shape.Buffer = 4 << 20
 			link := badlink.To(t, node.WS, c.shape)
 			client := startClient(t, "sdk", link.Addr, "0")
 			client.do(t, command{Op: "subscribe", Topic: chat})
 			connections := client.do(t, command{Op: "connections"})
-			publishSized(t, publisher, chat, pushed, 10<<10)
+			publisher.Publish(t, harness.Topic{Content: chat}, pushed, 10<<10)
 			expect(t, client.do(t, command{Op: "history", Topic: files}), stored)
 			expect(t, client.do(t, command{Op: "receive", Count: len(pushed)}), pushed)
 			if now := client.do(t, command{Op: "connections"}); link.Connections() != 1 || len(now) != 1 || !slices.Equal(now, connections) {
 				t.Errorf("the link carried %d connections; the client began with %v and ends with %v", link.Connections(), connections, now)
 			}
 		})
-	}
-}
-
-func publishSized(t *testing.T, publisher *harness.Peer, topic string, labels []string, size int) {
-	t.Helper()
-	for _, label := range labels {
-		message := harness.Fields{}.Text(1, fmt.Sprintf("%-*s", size, label)).Text(2, topic)
-		if reply := publisher.Ask(t, harness.Lightpush, harness.Fields{}.Text(1, label).Bytes(21, message)); reply.GetUint(t, 10) != 200 {
-			t.Fatalf("publishing %s: %s", label, reply.Get(t, 11))
-		}
 	}
 }

@@ -53,7 +53,7 @@ func TestStatusPageDuringALoadTest(t *testing.T) {
 	tab.Visit(node.HTTP)
 	tab.Await(textOf("#health") + ` === "Healthy"`)
 	tab.Await(`parseInt(` + textOf("#peers") + `) > 60`)
-	tab.Await(`[...document.querySelectorAll("#tree tr")].some((row) => / session$/.test(row.cells[0].textContent) && row.cells[1].textContent === "66")`)
+	tab.Await(`[...document.querySelectorAll("#tree tr")].some((row) => / session$/.test(row.cells[0].textContent) && row.cells[1].textContent === "65")`)
 	tab.Await(fmt.Sprintf(`document.querySelector('#lagging [title=%q]')?.closest("tr").textContent.includes("away")`, away.ID()))
 	tab.Await(`document.querySelectorAll("#shards .bar").length > 1 && parseInt(` + textOf("#stored") + `) > 0`)
 	for _, line := range []string{"#plot-pushes .series-0", "#plot-requests .series-0", "#plot-requests .series-1", "#plot-latency .series-1"} {

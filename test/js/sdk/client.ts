@@ -57,5 +57,13 @@ await drive({
   async redial() {
     await node.dial(address);
   },
+  async ping() {
+    // The SDK pings once a minute through this, and has no public way to ask sooner.
+    const { protocol } = node.filter as unknown as { protocol: { ping(peer: unknown): Promise<{ failure: unknown }> } };
+    const { failure } = await protocol.ping(node.libp2p.getPeers()[0]);
+    if (failure) {
+      throw new Error(`ping failed: ${JSON.stringify(failure)}`);
+    }
+  },
   connectionIds: () => node.libp2p.getConnections().map((connection) => connection.id),
 });
