@@ -46,7 +46,7 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	}
 	report(g.queuedBytes, g.wiring.budget.Used())
 	report(g.criteria, g.wiring.roster.Criteria())
-	away, behind := int64(g.wiring.roster.Away()), countBehind(g.wiring.budget.Backlogs())
+	away, behind := int64(g.wiring.roster.Away()), g.wiring.budget.Behind()
 	report(g.subscribers, max(int64(g.wiring.roster.Len())-away-behind, 0), "live")
 	report(g.subscribers, behind, "behind")
 	report(g.subscribers, away, "away")

@@ -17,7 +17,7 @@ func (t *Tree) Status() *messages.Status {
 	w := t.wiring
 	status := &messages.Status{
 		QueuedBytes: w.budget.Used(), QueuedBytesLimit: w.config.Limits.QueueBytes,
-		Subscribers: int64(w.roster.Len()), SubscribersAway: int64(w.roster.Away()),
+		Subscribers: int64(w.roster.Len()), SubscribersAway: int64(w.roster.Away()), SubscribersBehind: w.budget.Behind(),
 	}
 	for _, tally := range w.supervisor.Census() {
 		status.Actors = append(status.Actors,
@@ -37,7 +37,6 @@ func (t *Tree) Status() *messages.Status {
 	}
 
 	backlogs := w.budget.Backlogs()
-	status.SubscribersBehind = countBehind(backlogs)
 	slices.SortFunc(backlogs, func(a, b outbox.Backlog) int {
 		return cmp.Or(cmp.Compare(b.Pushes, a.Pushes), cmp.Compare(b.Bytes, a.Bytes))
 	})
@@ -46,15 +45,6 @@ func (t *Tree) Status() *messages.Status {
 			&messages.Backlog{Peer: b.Peer, Pushes: int64(b.Pushes), Bytes: b.Bytes, Reachable: b.Reachable})
 	}
 	return status
-}
-
-func countBehind(backlogs []outbox.Backlog) (behind int64) {
-	for _, backlog := range backlogs {
-		if backlog.Behind && backlog.Reachable {
-			behind++
-		}
-	}
-	return behind
 }
 
 // Subscribers lists every peer's criteria, sorted.

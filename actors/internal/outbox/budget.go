@@ -42,8 +42,10 @@ type Budget struct {
 	config Config
 	// recalled is the part of used that was read back from history.
 	used, recalled atomic.Int64
-	floor          atomic.Pointer[Floor]
-	shedding       sync.Mutex
+	// behind counts the outboxes that have a gap and a link.
+	behind   atomic.Int64
+	floor    atomic.Pointer[Floor]
+	shedding sync.Mutex
 
 	mu       sync.Mutex
 	outboxes map[*Outbox]struct{}
@@ -58,6 +60,9 @@ func NewBudget(config Config) *Budget {
 
 // Used returns the bytes that waiting pushes hold.
 func (b *Budget) Used() int64 { return b.used.Load() }
+
+// Behind counts the peers that are there, and catching up from history.
+func (b *Budget) Behind() int64 { return b.behind.Load() }
 
 // MayRecall reports whether there is room for more from history, which gets a quarter.
 func (b *Budget) MayRecall() bool { return b.recalled.Load() <= b.config.TotalBytes/4 }

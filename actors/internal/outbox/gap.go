@@ -89,7 +89,7 @@ func (o *Outbox) openGap(f *Feed) *gap {
 
 func (o *Outbox) placeGap(g *gap) {
 	o.queue = append(o.queue, slot{feed: g.feed, gap: g})
-	o.gaps++
+	o.setGaps(o.gaps + 1)
 }
 
 func (o *Outbox) eachGap(yield func(*gap) bool) {
@@ -106,7 +106,8 @@ func (o *Outbox) eachGap(yield func(*gap) bool) {
 func (o *Outbox) foldWaiting() {
 	withLink := o.sent + o.writing
 	waiting := o.queue[withLink:]
-	o.queue, o.gaps = slices.Clone(o.queue[:withLink:withLink]), 0
+	o.queue = slices.Clone(o.queue[:withLink:withLink])
+	o.setGaps(0)
 	if withLink == 0 {
 		o.queue = nil // a clone would keep the old array
 	}
@@ -158,7 +159,8 @@ func (o *Outbox) skipEndedGaps() {
 		for _, p := range g.inMemory {
 			o.release(p)
 		}
-		o.queue, o.gaps = slices.Delete(o.queue, o.sent, o.sent+1), o.gaps-1
+		o.queue = slices.Delete(o.queue, o.sent, o.sent+1)
+		o.setGaps(o.gaps - 1)
 	}
 }
 

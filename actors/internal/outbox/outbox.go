@@ -94,7 +94,8 @@ func (o *Outbox) setReachable(reachable bool) {
 	if reachable == o.reachable {
 		return
 	}
-	o.reachable, o.waited, o.gain, o.losses = reachable, 0, 0, 0
+	o.setState(o.gaps, reachable)
+	o.waited, o.gain, o.losses = 0, 0, 0
 	if reachable {
 		o.waited = min(o.bytes, o.budget.config.PeerBytes)
 	} else {
@@ -102,6 +103,19 @@ func (o *Outbox) setReachable(reachable bool) {
 		o.takeBack()
 		o.foldWaiting()
 	}
+}
+
+func (o *Outbox) setGaps(gaps int) { o.setState(gaps, o.reachable) }
+
+// setState keeps the budget's count of the peers that are behind.
+func (o *Outbox) setState(gaps int, reachable bool) {
+	switch was, is := o.gaps > 0 && o.reachable, gaps > 0 && reachable; {
+	case is && !was:
+		o.budget.behind.Add(1)
+	case was && !is:
+		o.budget.behind.Add(-1)
+	}
+	o.gaps, o.reachable = gaps, reachable
 }
 
 // Discard empties the outbox, and opens it again if it was cut off.
@@ -156,7 +170,8 @@ func (o *Outbox) empty(reason string, more int) {
 		}
 		s.feed.open = nil
 	}
-	o.queue, o.gaps, o.sending = nil, 0, sending{claimant: o.claimant}
+	o.queue, o.sending = nil, sending{claimant: o.claimant}
+	o.setGaps(0)
 	o.attended = o.claimant != 0
 }
 
@@ -187,9 +202,8 @@ type Backlog struct {
 	Peer   string
 	Pushes int
 	// Bytes is the size of those in memory.
-	Bytes int64
-	// Behind means that some are only in history.
-	Behind, Reachable bool
+	Bytes     int64
+	Reachable bool
 
 	outbox *Outbox
 	since  time.Time
@@ -201,7 +215,7 @@ func (o *Outbox) backlog() (backlog Backlog, some bool) {
 	if len(o.queue) == 0 {
 		return backlog, false
 	}
-	backlog = Backlog{Peer: o.owner.ID(), Pushes: o.pushes(), Bytes: o.bytes, Behind: o.gaps > 0, Reachable: o.reachable, outbox: o}
+	backlog = Backlog{Peer: o.owner.ID(), Pushes: o.pushes(), Bytes: o.bytes, Reachable: o.reachable, outbox: o}
 	if first := o.queue[0]; first.parcel != nil {
 		backlog.since = first.parcel.queuedAt
 	} else {

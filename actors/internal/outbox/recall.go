@@ -117,7 +117,8 @@ func (o *Outbox) Fill(recall Recall, page Page) int {
 
 	g.next, g.pageBytes, g.readAt = cmp.Or(page.Next, recall.Through+1), recall.Bytes, time.Now()
 	if page.Next == 0 {
-		o.queue, o.gaps = slices.Replace(o.queue, o.sent, o.sent+1, slots...), o.gaps-1
+		o.queue = slices.Replace(o.queue, o.sent, o.sent+1, slots...)
+		o.setGaps(o.gaps - 1)
 	} else {
 		o.queue = slices.Insert(o.queue, o.sent, slots...)
 	}
