@@ -24,6 +24,14 @@ func TestWhatADeadLinkSwallowsComesOnTheNext(t *testing.T) {
 	s.wantWhole(missed)
 }
 
+func TestALinkThatDiedWhileIdleDoesNotKeepThePushes(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.link.BlackHole()
+	s.comeBack()
+	s.wantWhole(s.publish("after the return", 5, 0))
+}
+
 func TestAnAbsentPeerGetsMoreThanItsQueueHolds(t *testing.T) {
 	t.Parallel()
 	s := newScene(t)
