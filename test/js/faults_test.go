@@ -27,7 +27,7 @@ func subscribeThroughLink(t *testing.T, flags ...string) *subscription {
 	s := &subscription{link: badlink.To(t, first.WS, badlink.Shape{})}
 	first.Kill()
 	public, _, _ := strings.Cut(s.link.Addr, "/p2p/")
-	s.flags = append(flags, "--rate-limit", "off", "--announce", public)
+	s.flags = append([]string{"--rate-limit", "off", "--announce", public}, flags...)
 	s.node = first.Again(t, s.flags...)
 	s.publisher = harness.Connect(t, s.node.TCP)
 	s.client = startClient(t, "sdk", s.link.Addr, "0")

@@ -80,7 +80,12 @@ func (p *Peer) IsConnected() bool { return p.Network().Connectedness(p.Node.ID) 
 
 func (p *Peer) readPushes(stream network.Stream) {
 	defer stream.Close()
-	for reader := bufio.NewReader(stream); p.readPush(reader); {
+	p.readEachPush(stream)
+}
+
+func (p *Peer) readEachPush(stream io.Reader) {
+	for reader, more := bufio.NewReader(stream), true; more; {
+		more = p.readPush(reader)
 	}
 }
 
@@ -101,8 +106,7 @@ func (p *Peer) ReadLikeNimLibp2p() {
 		select {
 		case slots <- struct{}{}:
 			<-time.After(5 * time.Millisecond)
-			for reader := bufio.NewReader(stream); p.readPush(reader); {
-			}
+			p.readEachPush(stream)
 			<-slots
 		default:
 		}
