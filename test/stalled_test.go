@@ -2,7 +2,6 @@ package test
 
 import (
 	"crypto/rand"
-	"runtime"
 	"testing"
 	"time"
 
@@ -42,10 +41,7 @@ func newStalledPeers(t *testing.T) (peers []stalledPeer) {
 
 func TestAStalledPeerIsCutOffAndFindsItsPushesWaiting(t *testing.T) {
 	t.Parallel()
-	if runtime.GOOS != "linux" {
-		t.Skip("only Linux bounds the pushes that a socket takes")
-	}
-	const count, inSockets = 40, 4
+	const count = 40
 	node := harness.Embed(t, supervisor.Config{NoStore: true, Network: transport.Config{PushTimeout: 3 * time.Second}})
 	publish := func(version uint32, size int) {
 		if _, err := node.Publish(t.Context(), rawShard0, &messages.WakuMessage{ContentTopic: rawChat, Version: version, Timestamp: time.Now().UnixNano(), Payload: make([]byte, size)}); err != nil {
@@ -81,9 +77,9 @@ func TestAStalledPeerIsCutOffAndFindsItsPushesWaiting(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		for heard := map[uint32]bool{0: true}; len(heard) <= count-inSockets; {
+		for heard := map[uint32]bool{0: true}; len(heard) <= count; {
 			version := harness.Receive(t, p.heard, "a push that waited")
-			if heard[version] {
+			if heard[version] && version != 0 { // the first came just before the fault
 				t.Fatalf("message %d came twice", version)
 			}
 			heard[version] = true
