@@ -36,8 +36,12 @@ func (s *Server) answerLegacyLightpush(x *exchange) ([]byte, error) {
 }
 
 func (s *Server) lightpush(x *exchange, pubsubTopic string, message *messages.WakuMessage) (*messages.Published, error) {
+	modern := wire.Modernize(message)
+	if modern != message {
+		s.metrics.cleaned.Inc()
+	}
 	return PublishAndWait(x.conn.ctx, s.node.Service, &messages.Publish{
-		PubsubTopic: pubsubTopic, Message: wire.Modernize(message), Origin: messages.Origin_ORIGIN_LIGHTPUSH, Peer: x.peer(),
+		PubsubTopic: pubsubTopic, Message: modern, Origin: messages.Origin_ORIGIN_LIGHTPUSH, Peer: x.peer(),
 	})
 }
 

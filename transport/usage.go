@@ -17,7 +17,7 @@ type metrics struct {
 	requests, refusedConnections *prometheus.CounterVec
 	brokenExchanges, linkFaults  *prometheus.CounterVec
 	connections                  prometheus.Gauge
-	resetPushes                  prometheus.Counter
+	resetPushes, cleaned         prometheus.Counter
 	refusalLog                   rate.Sometimes
 }
 
@@ -39,6 +39,9 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 		connections: factory.NewGauge(prometheus.GaugeOpts{Name: "wakurouter_connections", Help: "Open libp2p connections."}),
 		resetPushes: factory.NewCounter(prometheus.CounterOpts{
 			Name: "wakurouter_reset_pushes_total", Help: "Pushes given up: turned down by the subscriber, also when sent again, or too long for it.",
+		}),
+		cleaned: factory.NewCounter(prometheus.CounterOpts{
+			Name: "wakurouter_cleaned_messages_total", Help: "Lightpush messages that lost a part which some client could not decode.",
 		}),
 		refusalLog: rate.Sometimes{Interval: 10 * time.Second},
 	}

@@ -44,6 +44,9 @@ func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func
 		}
 		_ = stream.Reset()
 	}
+	if closed, is := errors.AsType[*network.ConnError](err); is && closed.Remote {
+		c.drop(whyLost(err)) // now, so that the request too says why
+	}
 	switch {
 	case c.Err() != nil:
 		return c.Err()
@@ -62,6 +65,8 @@ func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []b
 		case readErr == nil:
 			reply = frame
 			return nil
+		case isConnectionLost(readErr):
+			return readErr
 		case hasCode(readErr, messages.Code_CODE_TOO_LARGE):
 			return fmt.Errorf("%w: %w", errAnswerTooLarge, badReply(protocolID, readErr))
 		case writeErr != nil:
@@ -72,6 +77,11 @@ func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []b
 		return badReply(protocolID, readErr)
 	})
 	return reply, err
+}
+
+func isConnectionLost(err error) bool {
+	_, is := errors.AsType[*network.ConnError](err)
+	return is
 }
 
 // send writes all but the start of a frame in the background, since a node may refuse

@@ -13,8 +13,13 @@ import (
 // A push with a stream of its own has arrived when the client closes that. Any other has when the
 // client answers a probe that followed it. One probe serves all that came before, and an idle link needs none.
 
-// rideAfter is the wait from which a probe leaves with the next push, which spares it a write of its own.
-const rideAfter = messages.ConfirmWithin * 3 / 4
+const (
+	// rideAfter is the wait from which a probe leaves with the next push, which spares it a write of its own.
+	rideAfter = messages.ConfirmWithin * 3 / 4
+	// readTime is how long a connection must outlive an answer for that to count. A client's muxer
+	// answers before its program has read, and throws away what is unread when the connection ends.
+	readTime = 50 * time.Millisecond
+)
 
 // prober learns how much of a connection's data the client has, as mux.Conn does.
 type prober interface {
@@ -132,10 +137,14 @@ func (l *Link) probe() {
 	}
 }
 
-// checkReceived confirms what the client has answered for, unless it has left a stream unread.
 func (l *Link) checkReceived() {
 	received := l.confirmer.prober.Received()
-	if !l.sendAgainIfAbandoned() {
+	time.AfterFunc(l.readTime, func() { l.confirmUpTo(received) })
+}
+
+// confirmUpTo confirms what the client has answered for, unless it has left it unread.
+func (l *Link) confirmUpTo(received mux.Position) {
+	if l.ctx.Err() == nil && !l.sendAgainIfAbandoned() {
 		if l.receipts.reach(received) {
 			l.keptResets.Store(0)
 		}
@@ -199,7 +208,7 @@ func (l *Link) settle(parcel mux.Parcel, outcome error) {
 		l.receipts.note(parcel.Ticket, receipt{stage: arrived})
 		l.restConfirmer()
 	case errors.Is(outcome, errLeftOpen): // The client has answered only the greeting.
-		l.receipts.note(parcel.Ticket, receipt{l.confirmer.prober.Position(), awaitsProbe})
+		l.receipts.awaitProbe(parcel.Ticket, l.confirmer.prober.Position())
 	case isTurnedDown(outcome) && !isOverloaded(outcome), errors.Is(outcome, mux.ErrRefused):
 		l.refuse(parcel.Ticket)
 	case errors.Is(outcome, mux.ErrStalled), isOverloaded(outcome):

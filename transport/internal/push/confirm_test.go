@@ -186,3 +186,21 @@ func TestAPushTurnedDownForGoodEndsItsCountAndNotTheNext(t *testing.T) {
 		})
 	}
 }
+
+func TestAnAnswerConfirmsNothingIfTheConnectionEndsBeforeItsPushesCouldBeRead(t *testing.T) {
+	t.Parallel()
+	f, unread := newFixture(t, ourYamux(), agent("js-waku")), make(chan struct{})
+	defer close(unread)
+	f.handle(func(network.Stream) { <-unread })
+	f.SetReadTime(patience)
+	c := f.track()
+	_, err := f.Push(numbered(1, 10))
+	check(t, err)
+	f.Hurry()
+	f.AwaitAnswer()
+	check(t, f.client.Close())
+	next(t, f.Context().Done())
+	if received, _ := c.state(); received != 0 {
+		t.Error("a push is confirmed that go-yamux has thrown away")
+	}
+}

@@ -11,3 +11,13 @@ func (l *Link) StopConfirmTimer() {
 	defer l.confirmer.mu.Unlock()
 	l.confirmer.timer.Stop()
 }
+
+// SetReadTime changes how long a client gets to read what it has answered for.
+func (l *Link) SetReadTime(limit time.Duration) { l.readTime = limit }
+
+// AwaitAnswer returns once the client has answered for all that was sent.
+func (l *Link) AwaitAnswer() {
+	if answered := make(chan struct{}); l.muxed.AfterReceived(l.muxed.Position(), func() { close(answered) }) {
+		<-answered
+	}
+}

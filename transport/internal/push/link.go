@@ -55,6 +55,7 @@ type Link struct {
 	receipts receipts
 	// confirmer is set before tracked, and never changes.
 	confirmer *confirmer
+	readTime  time.Duration
 	tracked   atomic.Bool
 	// keptResets counts the kept streams in a row that the client reset with pushes unconfirmed.
 	keptResets atomic.Int32
@@ -82,7 +83,7 @@ func NewLink(ctx context.Context, conn network.Conn, config Config) *Link {
 	if config.Lost == nil {
 		config.Lost = func() {}
 	}
-	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String()}
+	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), readTime: readTime}
 	l.ctx, l.cancel = context.WithCancelCause(ctx)
 	if conn.As(&l.muxed) {
 		l.muxed.SetWriteTimeout(config.Timeout, func() { l.cancel(messages.CloseStalled) })

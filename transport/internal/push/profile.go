@@ -72,7 +72,8 @@ func profileOf(agent string, operators map[string]string) profile {
 			chosen, longest = p, len(beginning)
 		}
 	}
-	chosen.largest = own.largest // The way of sending does not change what a client can read.
+	// The way of sending changes neither what a client can read nor what it closes.
+	chosen.largest, chosen.leavesOpen = own.largest, own.leavesOpen
 	return chosen
 }
 

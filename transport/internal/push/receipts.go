@@ -110,6 +110,16 @@ func (r *receipts) note(ticket uint64, given receipt) {
 	}
 }
 
+// awaitProbe has a push await a probe for a position, unless it awaits an earlier one.
+func (r *receipts) awaitProbe(ticket uint64, end mux.Position) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if held := r.of(ticket); held != nil && held.stage != awaitsProbe {
+		r.set(held, receipt{end, awaitsProbe})
+		r.report()
+	}
+}
+
 // reach notes that the client has all up to a position, and reports whether that confirms any.
 func (r *receipts) reach(position mux.Position) bool {
 	r.mu.Lock()
