@@ -307,6 +307,25 @@ func TestThePeerLongestAwayGivesWay(t *testing.T) {
 	}
 }
 
+func TestANewLinkTakesOverHoweverLateTheOldOneShowsThatItIsDead(t *testing.T) {
+	for _, answersFirst := range []bool{false, true} {
+		inVirtualTime(t, func(t *testing.T) {
+			f := start(t, Config{Store: &listStore{}})
+			first, second := f.phone("phone", chat), newPhoneLink("phone")
+			f.Resume(second)
+			if answersFirst {
+				f.publish(chat, "on the old link")
+			}
+			pass(time.Minute)
+			first.die()
+			f.publish(chat, "1", "2")
+			pass(3 * time.Second)
+			second.want(t, "1", "2")
+			pass(repeatWindow)
+		})
+	}
+}
+
 func TestMemoryPressureCostsNoMessageThatHistoryHas(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		const limit = 1 << 20

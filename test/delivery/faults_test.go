@@ -26,7 +26,7 @@ func TestWhatADeadLinkSwallowsComesOnTheNext(t *testing.T) {
 
 func TestALinkThatDiedWhileIdleDoesNotKeepThePushes(t *testing.T) {
 	t.Parallel()
-	s := newScene(t)
+	s := newScene(t, "--push-timeout", "1h")
 	s.link.BlackHole()
 	s.comeBack()
 	s.wantWhole(s.publish("after the return", 5, 0))

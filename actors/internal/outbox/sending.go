@@ -92,8 +92,8 @@ func (o *Outbox) Peek(pushes []messages.Push, confirms bool) (batch []messages.P
 	return pushes, fresh
 }
 
-// Finish ends a write that sent some of the batch. It reports whether more waits, and
-// whether the memory of what is unconfirmed is needed, so that the link should hurry.
+// Finish ends a write that sent some of the batch. It reports whether more waits, and whether
+// the link should hurry: it is challenged, or the memory of what is unconfirmed is needed.
 func (o *Outbox) Finish(sent int) (more, hurry bool) {
 	now, config := time.Now(), &o.budget.config
 	o.mu.Lock()
@@ -113,7 +113,7 @@ func (o *Outbox) Finish(sent int) (more, hurry bool) {
 		o.foldWaiting()
 	}
 	o.attended = len(o.queue) > o.sent
-	hurry = hurry || o.sentBytes >= min(hurryBytes, config.PeerBytes/2) || o.budget.Used() > config.TotalBytes/2
+	hurry = hurry || o.challenged || o.sentBytes >= min(hurryBytes, config.PeerBytes/2) || o.budget.Used() > config.TotalBytes/2
 	return o.attended, hurry && o.sent > 0
 }
 

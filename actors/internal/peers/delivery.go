@@ -20,6 +20,7 @@ const supersedeAfter = time.Second
 func (s *Session) flush(ctx actor.Context) {
 	switch s.Peer.Outbox().Claim(s.writer.Number) {
 	case outbox.Write:
+		s.testConfirmingLink()
 		s.writer.start()
 	case outbox.Replay:
 		if !s.replaying {
@@ -60,7 +61,7 @@ func (s *Session) attach(link messages.Link) {
 	if old := s.Peer.Attach(link); old != nil && s.challenge(old) {
 		s.awaitEnd(old)
 	}
-	s.standby = nil
+	s.standby, s.testing = nil, false
 	s.startWriter()
 	if !s.Peer.Deadline().IsZero() {
 		s.Peer.SetDeadline(time.Time{})
@@ -68,21 +69,45 @@ func (s *Session) attach(link messages.Link) {
 	}
 }
 
-// offer takes a link on which no request came, if the present one is gone or does not answer.
+// offer takes a link on which no request came, if the present one is gone. Otherwise it stands
+// by, since only a push can show that the present one is dead.
 func (s *Session) offer(link messages.Link) {
 	switch {
 	case s.writer == nil:
 		s.attach(link)
-	case s.writer.Link != link && s.challenge(s.writer.Attachment):
+	case s.writer.Link != link:
 		s.standby = link
+		s.testLink()
+	}
+}
+
+// testLink gives the present link supersedeAfter to confirm a push, if it has any and another stands by.
+func (s *Session) testLink() {
+	if s.standby != nil && s.standby.Context().Err() != nil {
+		s.standby = nil
+	}
+	if s.standby != nil && !s.testing && s.challenge(s.writer.Attachment) {
+		s.testing = true
 		s.tellAfter(supersedeAfter, &pb.Supersede{Attachment: s.writer.Number})
 	}
 }
 
+// testConfirmingLink spares a link that cannot pass the test while it is busy.
+func (s *Session) testConfirmingLink() {
+	if s.writer.confirming != nil {
+		s.testLink()
+	}
+}
+
+// supersede ends a test.
 func (s *Session) supersede(attachment uint64) {
-	link := s.standby
-	if s.standby = nil; link != nil && s.writer != nil && s.writer.Number == attachment && !s.Peer.Outbox().Answered() {
-		s.attach(link)
+	if s.writer == nil || s.writer.Number != attachment {
+		return
+	}
+	if s.testing = false; s.standby != nil && !s.Peer.Outbox().Answered() {
+		s.attach(s.standby)
+	} else {
+		s.testConfirmingLink()
 	}
 }
 
@@ -143,7 +168,7 @@ func (s *Session) linkLost(lost *pb.LinkLost) {
 		s.closeLink(a.Link, messages.CloseReason(lost.CloseReason))
 	}
 	s.Observer.Session(messages.Event_KIND_SESSION_UNREACHABLE, s.Peer.ID(), lost.CloseReason)
-	if s.standby != nil {
+	if s.standby != nil && s.standby.Context().Err() == nil {
 		s.attach(s.standby)
 	}
 }

@@ -30,6 +30,8 @@ type Session struct {
 	writer *writer
 	// standby is a newer link, which takes over if the present one does not answer.
 	standby messages.Link
+	// testing holds while a Supersede is due.
+	testing bool
 	// requests is how many it has seen.
 	requests uint64
 	// replaying holds from a Replay until its answer.
@@ -76,7 +78,7 @@ func (s *Session) Start(ctx actor.Context) {
 			s.spawn(ctx, record)
 		}
 	}
-	s.replaying = false
+	s.replaying, s.testing = false, false
 	s.takeUpLink()
 	s.tidy(ctx)
 	s.goOn(ctx)
