@@ -307,7 +307,7 @@ func TestThePeerLongestAwayGivesWay(t *testing.T) {
 	}
 }
 
-func TestANewLinkTakesOverHoweverLateTheOldOneShowsThatItIsDead(t *testing.T) {
+func TestANewLinkTakesOverFromOneThatDiesWhileIdle(t *testing.T) {
 	for _, answersFirst := range []bool{false, true} {
 		inVirtualTime(t, func(t *testing.T) {
 			f := start(t, Config{Store: &listStore{}})
@@ -316,12 +316,42 @@ func TestANewLinkTakesOverHoweverLateTheOldOneShowsThatItIsDead(t *testing.T) {
 			if answersFirst {
 				f.publish(chat, "on the old link")
 			}
-			pass(time.Minute)
+			pass(30 * time.Second)
 			first.die()
 			f.publish(chat, "1", "2")
 			pass(3 * time.Second)
 			second.want(t, "1", "2")
 			pass(repeatWindow)
+		})
+	}
+}
+
+func TestASlowLinkThatIsKnownToLiveKeepsThePushes(t *testing.T) {
+	for proof, prove := range map[string]func(*fixture, *phoneLink){
+		"it has outlasted keep-alive": func(*fixture, *phoneLink) { pass(time.Minute) },
+		"a request came on it": func(f *fixture, link *phoneLink) {
+			if err := f.Ping(f.t.Context(), link); err != nil {
+				f.t.Fatal(err)
+			}
+		},
+	} {
+		t.Run(proof, func(t *testing.T) {
+			inVirtualTime(t, func(t *testing.T) {
+				f, slow, second := start(t, Config{Store: &listStore{}}), newPhoneLink("phone"), newPhoneLink("phone")
+				slow.pushTime = 2500 * time.Millisecond
+				if err := f.trySubscribe(slow, chat); err != nil {
+					t.Fatal(err)
+				}
+				f.Resume(second)
+				second.die()
+				prove(f, slow)
+				for _, payload := range []string{"1", "2"} {
+					f.publish(chat, payload)
+					pass(3 * time.Second)
+				}
+				slow.want(t, "1", "2")
+				pass(repeatWindow)
+			})
 		})
 	}
 }

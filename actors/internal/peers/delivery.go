@@ -13,15 +13,19 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// supersedeAfter is how long a peer's old link may hold up its new one.
-const supersedeAfter = time.Second
+const (
+	// supersedeAfter is how long a peer's old link may hold up its new one.
+	supersedeAfter = time.Second
+	// doubtFor is how long a new link casts doubt on the old. Keep-alive has closed a dead one by then.
+	doubtFor = 45 * time.Second
+)
 
 // flush takes the outbox's next step on the present link.
 func (s *Session) flush(ctx actor.Context) {
 	switch s.Peer.Outbox().Claim(s.writer.Number) {
 	case outbox.Write:
-		s.testConfirmingLink()
 		s.writer.start()
+		s.testConfirmingLink()
 	case outbox.Replay:
 		if !s.replaying {
 			s.replaying = true
@@ -54,7 +58,12 @@ func (s *Session) obeyVerdict(ctx actor.Context) {
 // attach makes link the one that carries the peer's pushes. A request can
 // outlast its link, which then does not displace another.
 func (s *Session) attach(link messages.Link) {
-	if old := s.writer; old != nil && (old.Link == link || link.Context().Err() != nil) {
+	switch old := s.writer; {
+	case old == nil:
+	case old.Link == link:
+		s.doubtedUntil = time.Time{}
+		return
+	case link.Context().Err() != nil:
 		return
 	}
 	s.stopWriter()
@@ -76,21 +85,22 @@ func (s *Session) offer(link messages.Link) {
 	case s.writer == nil:
 		s.attach(link)
 	case s.writer.Link != link:
-		s.standby = link
+		s.standby, s.doubtedUntil = link, time.Now().Add(doubtFor)
 		s.testLink()
 	}
 }
 
-// testLink gives the present link supersedeAfter to confirm a push, if it has any and another stands by.
+// testLink gives the present link supersedeAfter to confirm a push, if it has any and is in doubt.
 func (s *Session) testLink() {
-	if s.standby != nil && s.standby.Context().Err() != nil {
-		s.standby = nil
-	}
-	if s.standby != nil && !s.testing && s.challenge(s.writer.Attachment) {
+	if s.isInDoubt() && !s.testing && s.challenge(s.writer.Attachment) {
 		s.testing = true
 		s.tellAfter(supersedeAfter, &pb.Supersede{Attachment: s.writer.Number})
 	}
 }
+
+func (s *Session) isInDoubt() bool { return s.hasStandby() && time.Now().Before(s.doubtedUntil) }
+
+func (s *Session) hasStandby() bool { return s.standby != nil && s.standby.Context().Err() == nil }
 
 // testConfirmingLink spares a link that cannot pass the test while it is busy.
 func (s *Session) testConfirmingLink() {
@@ -104,7 +114,7 @@ func (s *Session) supersede(attachment uint64) {
 	if s.writer == nil || s.writer.Number != attachment {
 		return
 	}
-	if s.testing = false; s.standby != nil && !s.Peer.Outbox().Answered() {
+	if s.testing = false; s.isInDoubt() && !s.Peer.Outbox().Answered() {
 		s.attach(s.standby)
 	} else {
 		s.testConfirmingLink()
@@ -168,7 +178,7 @@ func (s *Session) linkLost(lost *pb.LinkLost) {
 		s.closeLink(a.Link, messages.CloseReason(lost.CloseReason))
 	}
 	s.Observer.Session(messages.Event_KIND_SESSION_UNREACHABLE, s.Peer.ID(), lost.CloseReason)
-	if s.standby != nil && s.standby.Context().Err() == nil {
+	if s.hasStandby() {
 		s.attach(s.standby)
 	}
 }

@@ -28,8 +28,9 @@ type Session struct {
 	children map[*roster.Subscription]*actor.PID
 	// writer is nil while the peer is unreachable.
 	writer *writer
-	// standby is a newer link, which takes over if the present one does not answer.
-	standby messages.Link
+	// standby is a newer link, which takes over if the present one ends, or does not answer before doubtedUntil.
+	standby      messages.Link
+	doubtedUntil time.Time
 	// testing holds while a Supersede is due.
 	testing bool
 	// requests is how many it has seen.
