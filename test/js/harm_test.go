@@ -72,8 +72,9 @@ func TestNoPublisherCanHarmJSWaku(t *testing.T) {
 				t.Fatalf("%s: %v", name, err)
 			}
 		}
-		if cleaned := harness.Metric(t, node.Metrics(), "wakurouter_cleaned_messages_total"); int(cleaned) != len(harms)-1 {
-			t.Errorf("%v messages are counted as cleaned, of %d harmful ones", cleaned, len(harms)-1)
+		const untouched = 2 // the harmless one, and the version that decoding has cut to 32 bits
+		if cleaned := harness.Metric(t, node.Metrics(), "wakurouter_cleaned_messages_total"); int(cleaned) != len(harms)-untouched {
+			t.Errorf("%v messages are counted as cleaned, and not %d", cleaned, len(harms)-untouched)
 		}
 		expect(t, c.do(t, command{Op: "history", Topic: chat, Forward: true}), sent)
 		expect(t, slices.Sorted(slices.Values(c.do(t, command{Op: "receive", Count: len(sent)}))), slices.Sorted(slices.Values(sent)))
