@@ -84,7 +84,7 @@ func (x Event_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Event_Kind.Descriptor instead.
 func (Event_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6, 0}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7, 0}
 }
 
 // Status is a node at one moment.
@@ -105,8 +105,12 @@ type Status struct {
 	Subscribers       int64 `protobuf:"varint,7,opt,name=subscribers,proto3" json:"subscribers,omitempty"`
 	SubscribersAway   int64 `protobuf:"varint,8,opt,name=subscribers_away,json=subscribersAway,proto3" json:"subscribers_away,omitempty"`
 	SubscribersBehind int64 `protobuf:"varint,9,opt,name=subscribers_behind,json=subscribersBehind,proto3" json:"subscribers_behind,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// What the operator should look at, although the node works.
+	Warnings []*Warning `protobuf:"bytes,10,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// The node has named relay peers, and can reach none of them.
+	RelayDown     bool `protobuf:"varint,11,opt,name=relay_down,json=relayDown,proto3" json:"relay_down,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -202,6 +206,75 @@ func (x *Status) GetSubscribersBehind() int64 {
 	return 0
 }
 
+func (x *Status) GetWarnings() []*Warning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+func (x *Status) GetRelayDown() bool {
+	if x != nil {
+		return x.RelayDown
+	}
+	return false
+}
+
+// Warning is trouble that lasts.
+type Warning struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A fixed word, such as retention_held.
+	Kind string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	// A sentence for the operator. It may name a path, an address or a peer.
+	Text          string `protobuf:"bytes,2,opt,name=text,proto3" json:"text,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Warning) Reset() {
+	*x = Warning{}
+	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Warning) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Warning) ProtoMessage() {}
+
+func (x *Warning) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Warning.ProtoReflect.Descriptor instead.
+func (*Warning) Descriptor() ([]byte, []int) {
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Warning) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Warning) GetText() string {
+	if x != nil {
+		return x.Text
+	}
+	return ""
+}
+
 // ActorStatus sums up the actors of one kind.
 type ActorStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -218,7 +291,7 @@ type ActorStatus struct {
 
 func (x *ActorStatus) Reset() {
 	*x = ActorStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -230,7 +303,7 @@ func (x *ActorStatus) String() string {
 func (*ActorStatus) ProtoMessage() {}
 
 func (x *ActorStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -243,7 +316,7 @@ func (x *ActorStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ActorStatus.ProtoReflect.Descriptor instead.
 func (*ActorStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{1}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *ActorStatus) GetKind() string {
@@ -295,7 +368,7 @@ type Backlog struct {
 
 func (x *Backlog) Reset() {
 	*x = Backlog{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -307,7 +380,7 @@ func (x *Backlog) String() string {
 func (*Backlog) ProtoMessage() {}
 
 func (x *Backlog) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -320,7 +393,7 @@ func (x *Backlog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
 func (*Backlog) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{2}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Backlog) GetPeer() string {
@@ -364,7 +437,7 @@ type ShardStatus struct {
 
 func (x *ShardStatus) Reset() {
 	*x = ShardStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -376,7 +449,7 @@ func (x *ShardStatus) String() string {
 func (*ShardStatus) ProtoMessage() {}
 
 func (x *ShardStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -389,7 +462,7 @@ func (x *ShardStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardStatus.ProtoReflect.Descriptor instead.
 func (*ShardStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{3}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ShardStatus) GetMessages() int64 {
@@ -424,7 +497,7 @@ type Subscriber struct {
 
 func (x *Subscriber) Reset() {
 	*x = Subscriber{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -436,7 +509,7 @@ func (x *Subscriber) String() string {
 func (*Subscriber) ProtoMessage() {}
 
 func (x *Subscriber) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -449,7 +522,7 @@ func (x *Subscriber) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscriber.ProtoReflect.Descriptor instead.
 func (*Subscriber) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Subscriber) GetPeer() string {
@@ -488,7 +561,7 @@ type Peer struct {
 
 func (x *Peer) Reset() {
 	*x = Peer{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -500,7 +573,7 @@ func (x *Peer) String() string {
 func (*Peer) ProtoMessage() {}
 
 func (x *Peer) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -513,7 +586,7 @@ func (x *Peer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Peer.ProtoReflect.Descriptor instead.
 func (*Peer) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Peer) GetId() string {
@@ -616,7 +689,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -628,7 +701,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -641,7 +714,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Event) GetKind() Event_Kind {
@@ -690,7 +763,7 @@ type Subscriber_Criterion struct {
 
 func (x *Subscriber_Criterion) Reset() {
 	*x = Subscriber_Criterion{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -702,7 +775,7 @@ func (x *Subscriber_Criterion) String() string {
 func (*Subscriber_Criterion) ProtoMessage() {}
 
 func (x *Subscriber_Criterion) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -715,7 +788,7 @@ func (x *Subscriber_Criterion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscriber_Criterion.ProtoReflect.Descriptor instead.
 func (*Subscriber_Criterion) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4, 0}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5, 0}
 }
 
 func (x *Subscriber_Criterion) GetPubsubTopic() string {
@@ -743,7 +816,7 @@ var File_wakurouter_v1_status_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\x89\x03\n" +
+	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\xdc\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x122\n" +
 	"\x06actors\x18\x02 \x03(\v2\x1a.wakurouter.v1.ActorStatusR\x06actors\x120\n" +
@@ -753,7 +826,14 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\x12queued_bytes_limit\x18\x06 \x01(\x03R\x10queuedBytesLimit\x12 \n" +
 	"\vsubscribers\x18\a \x01(\x03R\vsubscribers\x12)\n" +
 	"\x10subscribers_away\x18\b \x01(\x03R\x0fsubscribersAway\x12-\n" +
-	"\x12subscribers_behind\x18\t \x01(\x03R\x11subscribersBehind\"\x83\x01\n" +
+	"\x12subscribers_behind\x18\t \x01(\x03R\x11subscribersBehind\x122\n" +
+	"\bwarnings\x18\n" +
+	" \x03(\v2\x16.wakurouter.v1.WarningR\bwarnings\x12\x1d\n" +
+	"\n" +
+	"relay_down\x18\v \x01(\bR\trelayDown\"1\n" +
+	"\aWarning\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\x83\x01\n" +
 	"\vActorStatus\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x16\n" +
 	"\x06parent\x18\x02 \x01(\tR\x06parent\x12\x14\n" +
@@ -820,31 +900,33 @@ func file_wakurouter_v1_status_proto_rawDescGZIP() []byte {
 }
 
 var file_wakurouter_v1_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_wakurouter_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_wakurouter_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_wakurouter_v1_status_proto_goTypes = []any{
 	(Event_Kind)(0),              // 0: wakurouter.v1.Event.Kind
 	(*Status)(nil),               // 1: wakurouter.v1.Status
-	(*ActorStatus)(nil),          // 2: wakurouter.v1.ActorStatus
-	(*Backlog)(nil),              // 3: wakurouter.v1.Backlog
-	(*ShardStatus)(nil),          // 4: wakurouter.v1.ShardStatus
-	(*Subscriber)(nil),           // 5: wakurouter.v1.Subscriber
-	(*Peer)(nil),                 // 6: wakurouter.v1.Peer
-	(*Event)(nil),                // 7: wakurouter.v1.Event
-	(*Subscriber_Criterion)(nil), // 8: wakurouter.v1.Subscriber.Criterion
-	(Dialect)(0),                 // 9: wakurouter.v1.Dialect
+	(*Warning)(nil),              // 2: wakurouter.v1.Warning
+	(*ActorStatus)(nil),          // 3: wakurouter.v1.ActorStatus
+	(*Backlog)(nil),              // 4: wakurouter.v1.Backlog
+	(*ShardStatus)(nil),          // 5: wakurouter.v1.ShardStatus
+	(*Subscriber)(nil),           // 6: wakurouter.v1.Subscriber
+	(*Peer)(nil),                 // 7: wakurouter.v1.Peer
+	(*Event)(nil),                // 8: wakurouter.v1.Event
+	(*Subscriber_Criterion)(nil), // 9: wakurouter.v1.Subscriber.Criterion
+	(Dialect)(0),                 // 10: wakurouter.v1.Dialect
 }
 var file_wakurouter_v1_status_proto_depIdxs = []int32{
-	2, // 0: wakurouter.v1.Status.actors:type_name -> wakurouter.v1.ActorStatus
-	3, // 1: wakurouter.v1.Status.lagging:type_name -> wakurouter.v1.Backlog
-	4, // 2: wakurouter.v1.Status.shards:type_name -> wakurouter.v1.ShardStatus
-	8, // 3: wakurouter.v1.Subscriber.criteria:type_name -> wakurouter.v1.Subscriber.Criterion
-	0, // 4: wakurouter.v1.Event.kind:type_name -> wakurouter.v1.Event.Kind
-	9, // 5: wakurouter.v1.Subscriber.Criterion.dialect:type_name -> wakurouter.v1.Dialect
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	3,  // 0: wakurouter.v1.Status.actors:type_name -> wakurouter.v1.ActorStatus
+	4,  // 1: wakurouter.v1.Status.lagging:type_name -> wakurouter.v1.Backlog
+	5,  // 2: wakurouter.v1.Status.shards:type_name -> wakurouter.v1.ShardStatus
+	2,  // 3: wakurouter.v1.Status.warnings:type_name -> wakurouter.v1.Warning
+	9,  // 4: wakurouter.v1.Subscriber.criteria:type_name -> wakurouter.v1.Subscriber.Criterion
+	0,  // 5: wakurouter.v1.Event.kind:type_name -> wakurouter.v1.Event.Kind
+	10, // 6: wakurouter.v1.Subscriber.Criterion.dialect:type_name -> wakurouter.v1.Dialect
+	7,  // [7:7] is the sub-list for method output_type
+	7,  // [7:7] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_wakurouter_v1_status_proto_init() }
@@ -859,7 +941,7 @@ func file_wakurouter_v1_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_v1_status_proto_rawDesc), len(file_wakurouter_v1_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
