@@ -13,6 +13,7 @@ import (
 const (
 	codeNoPartition = "23514"
 	codeLockTimeout = "55P03"
+	codeNoTable     = "42P01"
 )
 
 func hasCode(err error, code string) bool {

@@ -122,3 +122,17 @@ func (over excess) delete(ctx context.Context, tx pgx.Tx, partitions []partition
 		until, limit, rowOverhead, over.before, over.messages, over.bytes, p.Name).Scan(&removed)
 	return removed, err
 }
+
+// Older returns about how many entries have an Entry.Time before t.
+func (b *Backend) Older(ctx context.Context, t time.Time) (count int64, err error) {
+	err = b.writers.do(ctx, func(conn *pgx.Conn) error {
+		return conn.QueryRow(ctx, countOlder, t.UnixNano()).Scan(&count)
+	})
+	return count, err
+}
+
+// countOlder takes the tally of each partition, and of the one that the time runs
+// through the share of its span.
+const countOlder = `
+	SELECT coalesce(sum(messages * least(1, ($1::int8 - since)::numeric / (until - since))), 0)::int8
+	FROM partitions JOIN tallies ON partition = name WHERE since < $1`
