@@ -59,14 +59,18 @@ type Options struct {
 	FS vfs.FS
 }
 
-// Backend is a store.Backend on the local disk.
+// Backend is a store.Backend and a store.Notebook on the local disk.
 type Backend struct {
+	folder folder
 	shards []*shard
 	lock   io.Closer
 	cache  *pebble.Cache
 	tables *pebble.FileCache
 
 	trimming, reclaiming sync.Mutex
+	// noting guards the files of notes, and closed.
+	noting sync.Mutex
+	closed bool
 
 	stop     context.CancelFunc
 	upkeep   sync.WaitGroup
@@ -103,6 +107,7 @@ func open(dir string, options Options) (*Backend, error) {
 
 	ctx, stop := context.WithCancel(context.Background())
 	b := &Backend{
+		folder: folder,
 		lock:   lock,
 		stop:   stop,
 		cache:  pebble.NewCache(options.MemoryBytes),
@@ -165,6 +170,9 @@ func (b *Backend) Shards() []store.Shard {
 // Close waits for calls in progress and releases the folder. Later calls fail.
 func (b *Backend) Close() error {
 	b.closing.Do(func() {
+		b.noting.Lock()
+		b.closed = true
+		b.noting.Unlock()
 		b.stop()
 		b.upkeep.Wait()
 		for _, s := range b.shards {
