@@ -33,6 +33,9 @@ type Config struct {
 	SharedStore bool
 	// Encode returns the Body of a message's pushes in one dialect.
 	Encode func(messages.Dialect, *messages.Entry) []byte
+	// Judge applies the network's validators ahead of the router, without blocking, and calls done
+	// once. It bounds what waits, and keeps the order of one peer's messages. Nil takes all.
+	Judge func(request *messages.Publish, done func(error))
 	// Relay queues a message for the gossip network without blocking, and returns
 	// how many peers share its topic. Nil means that there is no such network.
 	Relay func(*messages.Entry) (peers int, err error)

@@ -22,6 +22,7 @@ type entrance struct {
 	links           *peers.Links
 	clock           *routing.Clock
 	maxPublishBytes int64
+	judge           func(*messages.Publish, func(error))
 	// running is done once the tree has stopped or failed.
 	running context.Context
 
@@ -57,22 +58,37 @@ func (e *entrance) admit(what string, done supervise.Answer, work func(*doors, s
 	work(e.doors.Load(), finish)
 }
 
-// publish counts a message until the tree is done with it, and not only until
-// its publisher's time is up: otherwise a slow actor's mailbox would grow for ever.
+// publish has a message judged first, so that a flood of bad ones takes no room from others.
 func (e *entrance) publish(request *messages.Publish, done supervise.Answer) {
-	e.admit("publish", done, func(d *doors, done supervise.Answer) {
-		size := pb.Weight(request)
-		if held := e.publishBytes.Add(size); held > e.maxPublishBytes && held > size {
-			e.publishBytes.Add(-size)
-			done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: %d bytes of messages are in progress", held-size))
+	e.admit("publish", done, func(_ *doors, done supervise.Answer) {
+		if e.judge == nil {
+			e.route(request, done)
 			return
 		}
-		inTime, settle := e.messenger.InTime(done), e.clock.Begin()
-		e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
-			e.publishBytes.Add(-size)
-			settle()
-			inTime(reply, err)
+		e.judge(request, func(err error) {
+			if err != nil {
+				done(nil, err)
+			} else {
+				e.route(request, done)
+			}
 		})
+	})
+}
+
+// route counts a message until the tree is done with it, and not only until
+// its publisher's time is up: otherwise a slow actor's mailbox would grow for ever.
+func (e *entrance) route(request *messages.Publish, done supervise.Answer) {
+	size := pb.Weight(request)
+	if held := e.publishBytes.Add(size); held > e.maxPublishBytes && held > size {
+		e.publishBytes.Add(-size)
+		done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: %d bytes of messages are in progress", held-size))
+		return
+	}
+	d, inTime, settle := e.doors.Load(), e.messenger.InTime(done), e.clock.Begin()
+	e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
+		e.publishBytes.Add(-size)
+		settle()
+		inTime(reply, err)
 	})
 }
 

@@ -74,6 +74,7 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
 	w.entrance = &entrance{
 		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, maxPublishBytes: config.Limits.PublishBytes, running: running,
+		judge: config.Judge,
 	}
 	if config.Store != nil && config.SharedStore {
 		w.skew, w.watch = sharedSkew, replay.NewWatch()

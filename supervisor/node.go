@@ -43,6 +43,8 @@ type Node struct {
 	tree     *actors.Tree
 	server   atomic.Pointer[transport.Server]
 
+	validation *transport.Validation
+
 	subscriptions atomic.Uint64
 
 	closers  []func() error

@@ -30,7 +30,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 		config.Logger = config.Logger.With("node", config.Name)
 	}
 	n := &Node{config: config, metrics: prometheus.NewRegistry(), done: make(chan struct{})}
-	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startTree, n.joinNetwork, n.catchUp, n.shareMetrics} {
+	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startValidation, n.startTree, n.joinNetwork, n.catchUp, n.shareMetrics} {
 		if err := cmp.Or(step(), ctx.Err()); err != nil {
 			return nil, errors.Join(err, n.closeParts())
 		}
@@ -89,6 +89,13 @@ func (n *Node) loadKey() (err error) {
 	return err
 }
 
+func (n *Node) startValidation() (err error) {
+	if n.validation, err = transport.NewValidation(n.config.Network, n.config.Cluster, n.config.Logger, n.metrics); err == nil {
+		n.onClose(n.validation.Close)
+	}
+	return err
+}
+
 func (n *Node) startTree() (err error) {
 	c := n.config
 	if c.Parent == nil {
@@ -104,6 +111,7 @@ func (n *Node) startTree() (err error) {
 	_, ownsStore := c.Store.(*pebble.Backend)
 	n.tree, err = actors.Start(actors.Config{
 		Parent: c.Parent, Logger: c.Logger, Metrics: n.metrics, Cluster: c.Cluster, Limits: c.Limits, Hooks: c.Hooks,
+		Judge:    n.validation.Judge,
 		Delivery: c.Delivery, SubscriptionsFile: subscriptions,
 		Store: c.Store, SharedStore: !ownsStore, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
 	})
@@ -132,7 +140,8 @@ func (n *Node) joinNetwork() error {
 	files := store.ReadOpenFiles()
 	server, err := transport.Serve(c.Network, transport.Node{
 		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
-		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
+		Validation: n.validation,
+		OpenFiles:  files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
 	})
 	if err == nil {
 		n.server.Store(server)

@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 )
 
@@ -21,6 +22,8 @@ type Config struct {
 	Announce []string
 	// Peers are the multiaddrs of relay peers, with /p2p/ID. They are redialled for ever.
 	Peers []string
+	// Validators judge what relay peers bring, and all that the node would put on relay.
+	Validators []messages.Validator
 	// TLS has the certificate for /wss addresses.
 	TLS *tls.Config
 	// Identity is the node's key. Nil means the one in the data directory or,

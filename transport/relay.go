@@ -39,6 +39,7 @@ func (s *Server) startRelay() (err error) {
 			s.count(s.connections.latestOf(from), "relay", refusal)
 			return refusal == nil
 		},
+		Validators: s.node.Validation.set,
 		Receive:    s.publishRelayed,
 		IsStopping: s.closing.Load,
 	})

@@ -28,6 +28,8 @@ import (
 type Node struct {
 	Service Service
 	Cluster messages.Cluster
+	// Validation is the one that Service applies to publishers. Nil means that only the relay validates.
+	Validation *Validation
 	// HasStore offers the store protocols.
 	HasStore bool
 	Logger   *slog.Logger
@@ -91,6 +93,12 @@ func (s *Server) start() (err error) {
 	if s.connections, err = trackConnections(s); err != nil {
 		return err
 	}
+	if s.node.Validation == nil {
+		if s.node.Validation, err = NewValidation(s.config, s.node.Cluster, s.node.Logger, s.node.Metrics); err != nil {
+			return err
+		}
+	}
+	s.node.Validation.connections.Store(s.connections)
 	s.handleProtocols()
 	if err := s.startRelay(); err != nil {
 		return err

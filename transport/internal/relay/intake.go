@@ -24,8 +24,8 @@ const (
 	maxControlEntries = 4096
 )
 
-// intake is the one way in for peers' frames. It takes one at a time, which
-// keeps messages in order when they come by several paths.
+// intake is the one way in for peers' frames. It takes one at a time, but for those that
+// wait for a proof, which keeps messages in order when they come by several paths.
 type intake struct {
 	relay *Relay
 	pace  *rate.Limiter
@@ -33,10 +33,11 @@ type intake struct {
 	// turn is held while waiting for the node or the router, so the relay's lock comes after it.
 	turn      sync.Mutex
 	busySince time.Time
+	proofs    map[sighting]*proof
 }
 
 func newIntake(r *Relay) *intake {
-	return &intake{relay: r, pace: rate.NewLimiter(maxIntake, maxIntake)}
+	return &intake{relay: r, pace: rate.NewLimiter(maxIntake, maxIntake), proofs: map[sighting]*proof{}}
 }
 
 // take reports whether the frame was well formed.
@@ -52,7 +53,7 @@ func (t *intake) take(in *inbound, frame []byte) bool {
 		switch {
 		case t.relay.ctx.Err() != nil: // no pong may confirm what is not taken
 		case number == messageField:
-			return t.takeMessage(in.link, value)
+			return t.takeMessage(in, value)
 		case number == controlField:
 			return t.takeControl(in.link, value)
 		case number == pingField || number == pongField:
@@ -89,7 +90,7 @@ func (t *intake) takeTopics(in *inbound, frame []byte) bool {
 	return wellFormed
 }
 
-func (t *intake) takeMessage(from *link, encoded []byte) bool {
+func (t *intake) takeMessage(in *inbound, encoded []byte) bool {
 	gossiped := &pubsubpb.Message{}
 	if proto.Unmarshal(encoded, gossiped) != nil {
 		return false
@@ -102,36 +103,34 @@ func (t *intake) takeMessage(from *link, encoded []byte) bool {
 	case gossiped.From != nil || gossiped.Seqno != nil || gossiped.Key != nil:
 		t.relay.metrics.dropped(authored, 1)
 	default:
-		t.accept(from, topic, gossiped.GetData())
+		t.accept(in, topic, gossiped.GetData())
 	}
 	return true
 }
 
 // accept hands a new, valid message to the node, and then to the other peers.
-func (t *intake) accept(from *link, topic string, data []byte) {
-	r, id := t.relay, idOf(data)
-	var known bool
-	if r.locked(func() { known = r.seen.has(id, topic) }); known {
+func (t *intake) accept(in *inbound, topic string, data []byte) {
+	r, from, id := t.relay, in.link, idOf(data)
+	s := sighting{id, topic}
+	if t.isKnown(s) {
 		return
 	}
-	if !r.config.Allow(from.peer) { // it stays unseen, so another peer's copy is taken
-		r.metrics.dropped(overRate, 1)
+	if t.proofs[s] == nil && !r.config.Allow(from.peer) { // it stays unseen, so another peer's copy is taken
+		r.metrics.dropped(ignored, 1)
 		return
 	}
-	decoded := decode(r.config.Cluster, topic, data)
+	decoded := t.judge(in, s, data)
 	if decoded == nil {
-		r.locked(func() { r.seen.add(id, topic, time.Now()) })
-		r.metrics.dropped(invalid, 1)
 		return
 	}
+	expires := r.config.Validators.Expiry(topic, decoded)
 	_ = t.pace.Wait(r.ctx) // it fails only when the relay stops
-	if !t.deliver(&messages.Publish{PubsubTopic: topic, Message: decoded, Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
-		r.locked(func() { from.turnedAway = true })
-		r.metrics.dropped(shutDown, 1)
+	if !t.deliver(&messages.Publish{PubsubTopic: topic, Message: modernized(decoded), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
+		t.turnAway(from)
 		return
 	}
 
-	m := newMessage(id, topic, data)
+	m := newMessage(id, topic, data, expires)
 	m.knownTo = []*link{from}
 	r.locked(func() {
 		m.twinOn = r.seen.add(id, topic, m.came)
@@ -149,15 +148,20 @@ func (t *intake) accept(from *link, topic string, data []byte) {
 	}
 }
 
-// decode returns nil for an invalid message. Its bytes are passed on as they came,
-// so they too must be within the limit, and such that nwaku does not hold them against us.
-func decode(cluster messages.Cluster, topic string, data []byte) *messages.WakuMessage {
-	decoded := &messages.WakuMessage{}
-	if len(data) > cluster.MessageLimit() || !wire.SuitsNwaku(data) ||
-		proto.Unmarshal(data, decoded) != nil || cluster.Validate(topic, wire.Modernize(decoded)) != nil {
-		return nil
+// modernized leaves m as it is, since a validator may still be reading it.
+func modernized(m *messages.WakuMessage) *messages.WakuMessage {
+	if len(m.ProtoReflect().GetUnknown()) == 0 {
+		return m
 	}
-	return decoded
+	m = proto.CloneOf(m)
+	wire.Modernize(m)
+	return m
+}
+
+// turnAway leaves a message with its peer, since the node is stopping.
+func (t *intake) turnAway(from *link) {
+	t.relay.locked(func() { from.turnedAway = true })
+	t.relay.metrics.dropped(shutDown, 1)
 }
 
 // deliver holds up all peers while the node is busy, and they keep what they have for us.
@@ -192,7 +196,7 @@ func (t *intake) takeControl(from *link, encoded []byte) bool {
 	t.relay.locked(func() {
 		for _, have := range control.GetIhave() {
 			have.MessageIDs = slices.DeleteFunc(have.MessageIDs, func(id string) bool {
-				return len(id) != len(messageID{}) || t.relay.seen.has(messageID([]byte(id)), have.GetTopicID())
+				return len(id) != len(messageID{}) || t.relay.isKnown(sighting{messageID([]byte(id)), have.GetTopicID()})
 			})
 		}
 		from.takeRequests(control.GetIwant(), time.Now())

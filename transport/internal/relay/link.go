@@ -115,6 +115,9 @@ func (l *link) offer(m *message) {
 // owe adds a message to the backlog, or counts it. It reports whether the peer will take it.
 func (l *link) owe(m *message) bool {
 	switch {
+	case !m.expires.IsZero() && m.isTooOld(time.Now()):
+		l.relay.metrics.dropped(tooOld, 1)
+		return false
 	case l.isOpen() && l.greeted && !l.reads.fits(m): // or else the sender sees to it
 		l.relay.metrics.dropped(tooLarge, 1)
 		return false

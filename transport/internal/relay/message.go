@@ -28,6 +28,8 @@ type message struct {
 	// frame is an RPC with this message alone, less its length.
 	frame []byte
 	came  time.Time
+	// expires is when peers would begin to reject it. It is zero if they never would.
+	expires time.Time
 	// twinOn is another topic on which the same bytes came first.
 	twinOn string
 	// knownTo are the links that brought it, or have been offered it. The node's own messages have none.
@@ -36,9 +38,11 @@ type message struct {
 	backlogs int
 }
 
-func newMessage(id messageID, topic string, data []byte) *message {
-	return &message{id: id, topic: topic, frame: messageFrame(topic, data), came: time.Now()}
+func newMessage(id messageID, topic string, data []byte, expires time.Time) *message {
+	return &message{id: id, topic: topic, frame: messageFrame(topic, data), came: time.Now(), expires: expires}
 }
+
+func (m *message) isTooOld(now time.Time) bool { return !m.expires.IsZero() && now.After(m.expires) }
 
 func (m *message) weight() int { return len(m.frame) + messageOverhead }
 

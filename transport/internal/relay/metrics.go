@@ -8,7 +8,7 @@ import (
 // Why a message was not taken in, or did not reach a peer. docs/relay.md explains each.
 const (
 	invalid       = "validation_failed"
-	overRate      = "validation_ignored"
+	ignored       = "validation_ignored"
 	signed        = "unexpected_signature"
 	authored      = "unexpected_auth_info"
 	unservedTopic = "unserved_topic"
@@ -16,6 +16,7 @@ const (
 	nodeBusy      = "node_busy"
 
 	publishFailed = "publish_failed"
+	tooOld        = "too_old_to_forward"
 	forgotten     = "forgotten"
 	tooLarge      = "too_large_for_peer"
 	sameID        = "same_id_on_other_topic"

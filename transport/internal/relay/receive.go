@@ -11,6 +11,8 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/validate"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
@@ -37,11 +39,12 @@ func (r *Relay) receive(stream network.Stream) {
 	if lastRead != nil {
 		<-lastRead
 	}
-	in := &inbound{link: l, stream: stream}
+	address := limit.NetworkAt(stream.Conn().RemoteMultiaddr())
+	in := &inbound{link: l, stream: stream, sender: validate.Sender{Address: address.String(), Peer: string(l.peer), Relays: true}}
 	// Go's pubsub bundles messages up to its own limit, whatever ours is.
-	limit := max(r.config.Cluster.MessageLimit()+envelope, goFrameLimit)
+	longest := max(r.config.Cluster.MessageLimit()+envelope, goFrameLimit)
 	for reader := bufio.NewReader(in); ; {
-		frame, err := readFrame(reader, limit)
+		frame, err := readFrame(reader, longest)
 		if err != nil {
 			if messages.AsFailure(err).Code == messages.Code_CODE_TOO_LARGE {
 				r.metrics.dropped(unreadable, 1)
@@ -83,7 +86,7 @@ func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastR
 }
 
 // readFrame returns nil for a frame over the limit, having passed over it.
-func readFrame(reader *bufio.Reader, limit int) ([]byte, error) {
+func readFrame(reader *bufio.Reader, longest int) ([]byte, error) {
 	for prefixSize := 1; ; prefixSize++ {
 		prefix, err := reader.Peek(prefixSize)
 		if err != nil {
@@ -91,14 +94,14 @@ func readFrame(reader *bufio.Reader, limit int) ([]byte, error) {
 		}
 		switch size, read := binary.Uvarint(prefix); {
 		case read == 0:
-		case read > 0 && size > uint64(limit) && size <= maxSkipped:
+		case read > 0 && size > uint64(longest) && size <= maxSkipped:
 			_, err = reader.Discard(read + int(size))
 			return nil, err
 		case read > 0 && size == 0:
 			_, err = reader.Discard(read)
 			return []byte{}, err
 		default:
-			return wire.ReadFrame(reader, limit)
+			return wire.ReadFrame(reader, longest)
 		}
 	}
 }
@@ -107,6 +110,7 @@ func readFrame(reader *bufio.Reader, limit int) ([]byte, error) {
 type inbound struct {
 	*link
 	stream io.Reader
+	sender validate.Sender
 	// hasNamedTopics is set by the first subscription on it, which outdates those of earlier streams.
 	hasNamedTopics bool
 }

@@ -12,12 +12,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/validate"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
@@ -36,6 +38,8 @@ type Config struct {
 	Supervise func(ctx context.Context, kind string, task func(context.Context))
 	// Allow is asked before a peer's message is decoded.
 	Allow func(from peer.ID) bool
+	// Validators judge the messages of peers, and say when any message is too old to forward. Nil means none.
+	Validators *validate.Set
 	// Receive takes each valid message from the network, in order. It must not
 	// block. A message that it is too busy to take is offered again.
 	Receive func(*messages.Publish) (taken bool)
@@ -62,6 +66,8 @@ type Relay struct {
 	links  map[peer.ID]*link
 	seen   seen
 	recent recent
+	// refused is apart from seen, so that a flood of bad messages makes no good one new again.
+	refused *simplelru.LRU[sighting, struct{}]
 	// owed is the memory that all backlogs take.
 	owed int
 }
@@ -81,6 +87,9 @@ func Start(config Config) (_ *Relay, err error) {
 }
 
 func newRelay(config Config) *Relay {
+	if config.Validators == nil {
+		config.Validators, _ = validate.New(validate.Config{}) // only a validator can be wrong
+	}
 	r := &Relay{config: config, topics: map[string]string{}, links: map[peer.ID]*link{}}
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	for _, topic := range config.Cluster.Topics() {
@@ -88,6 +97,7 @@ func newRelay(config Config) *Relay {
 	}
 	r.hello = helloFrames(config.Cluster.Topics(), config.Cluster.MessageLimit())
 	r.recent = newRecent(config.Cluster.MessageLimit())
+	r.refused, _ = simplelru.NewLRU[sighting, struct{}](maxRefused, nil) // fails only for a size under one
 	r.intake = newIntake(r)
 	r.metrics = newMetrics(r)
 	return r
@@ -129,7 +139,7 @@ func (r *Relay) Forward(entry *messages.Entry) (int, error) {
 		r.metrics.dropped(publishFailed, 1)
 		return 0, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "the message cannot be encoded: %v", err)
 	}
-	m := newMessage(idOf(data), topic, data)
+	m := newMessage(idOf(data), topic, data, r.config.Validators.Expiry(topic, entry.GetMessage()))
 
 	r.mu.Lock()
 	defer r.mu.Unlock()

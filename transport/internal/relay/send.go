@@ -64,6 +64,10 @@ func (l *link) nextFrames(out *outbound, now time.Time) (frames [][]byte, rest t
 			l.relay.metrics.dropped(tooLarge, b.removeUnsent(func(m *message) bool { return !l.reads.fits(m) }))
 			continue
 		}
+		if b.debts[b.written].isTooOld(now) {
+			l.relay.metrics.dropped(tooOld, b.removeUnsent(func(m *message) bool { return m.isTooOld(now) }))
+			continue
+		}
 		frame := b.takeUnsent()
 		frames, size = append(frames, frame), size+len(frame)
 	}
