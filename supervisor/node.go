@@ -84,6 +84,15 @@ func (n *Node) Addrs() []string {
 	return nil
 }
 
+// ENR returns the node's signed record, as enr:…, which works wherever one of Addrs does.
+// It is empty without a network, and unless the node's key is secp256k1.
+func (n *Node) ENR() string {
+	if server := n.server.Load(); server != nil {
+		return server.ENR()
+	}
+	return ""
+}
+
 // Peers lists the connected libp2p peers and what each has used.
 func (n *Node) Peers() []*messages.Peer {
 	if server := n.server.Load(); server != nil {

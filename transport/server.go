@@ -52,6 +52,7 @@ type Server struct {
 	relayPeers []peer.AddrInfo
 	protocols  []protocol.ID
 	metrics    *metrics
+	own        ownRecord
 
 	connections *connections
 	inTransfer  limit.Bytes

@@ -98,7 +98,15 @@ func (s *Server) metrics(m *monitor, w http.ResponseWriter, r *http.Request) {
 func info(m *monitor, w http.ResponseWriter, _ *http.Request) {
 	reply(w, http.StatusOK, struct {
 		ListenAddresses []string `json:"listenAddresses"`
-	}{orEmpty(m.node.Addrs())})
+		ENR             string   `json:"enrUri,omitempty"`
+	}{orEmpty(m.node.Addrs()), recordOf(m.node)})
+}
+
+func recordOf(node Node) string {
+	if recorded, is := node.(interface{ ENR() string }); is {
+		return recorded.ENR()
+	}
+	return ""
 }
 
 func (s *Server) version() string { return cmp.Or(s.config.Version, "unknown") }

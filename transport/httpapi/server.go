@@ -42,7 +42,7 @@ const (
 
 // Node is what a Server reports on and publishes through. *supervisor.Node is one.
 // A Node that carries messages over the default size says so as that one does, with a
-// method MessageLimit.
+// method MessageLimit, and one that has a record gives it with a method ENR.
 type Node interface {
 	Addrs() []string
 	Service() transport.Service

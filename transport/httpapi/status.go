@@ -10,6 +10,7 @@ import (
 type statusReport struct {
 	Version          string       `json:"version"`
 	Addresses        []string     `json:"addresses"`
+	ENR              string       `json:"enrUri,omitempty"`
 	UptimeSeconds    int64        `json:"uptimeSeconds"`
 	Problem          string       `json:"problem"`
 	QueuedBytes      int64        `json:"queuedBytes"`
@@ -56,6 +57,7 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 	report := statusReport{
 		Version:          s.version(),
 		Addresses:        orEmpty(m.node.Addrs()),
+		ENR:              recordOf(m.node),
 		UptimeSeconds:    int64(time.Since(m.started).Seconds()),
 		Problem:          status.GetProblem(),
 		QueuedBytes:      status.GetQueuedBytes(),

@@ -86,7 +86,7 @@ function show(status, latest) {
   if (status.shards.length) showFigure("stored", format.count(total("messages")), `${format.bytes(total("bytes"))} on disk`);
   else showFigure("stored", "–", "no store");
 
-  fill("addresses", status.addresses.map((address) => element("li", "", address)));
+  fill("addresses", status.addresses.concat(status.enrUri ?? []).map((address) => element("li", "", address)));
   fillTable("tree", treeRows(status.actors), "The node gave no answer.");
   fillTable("shards", shardRows(status.shards), "No store is running.");
   fillTable("lagging", status.lagging.map((backlog) => [

@@ -160,6 +160,8 @@ func (p *process) declareReady(stdout io.Writer) error {
 	// This runs while the node holds the directory, so it never takes a successor's file.
 	p.onStop(func(context.Context) error { return removeAddresses(p.settings.Node.DataDir) })
 	p.logSettings()
+	// In the log, since programs read stdout and the file by the line's position.
+	p.log.Info("the node's record", "enr", p.node.ENR())
 	notifySystemd("READY=1", p.log)
 	_, err := io.WriteString(stdout, lines)
 	return err
