@@ -93,7 +93,12 @@ type Publish struct {
 	Peer string `protobuf:"bytes,4,opt,name=peer,proto3" json:"peer,omitempty"`
 	// With ORIGIN_BACKFILL: this node should have had the message live, so it is also
 	// pushed to the subscriptions that are older than its timestamp.
-	Missed        bool `protobuf:"varint,5,opt,name=missed,proto3" json:"missed,omitempty"`
+	Missed bool `protobuf:"varint,5,opt,name=missed,proto3" json:"missed,omitempty"`
+	// The IP address that it came from, in 4 or 16 bytes. The message counts against that
+	// address's quota and share of the node. Empty means against nobody's.
+	Address []byte `protobuf:"bytes,6,opt,name=address,proto3" json:"address,omitempty"`
+	// The operator has invited the sender, or lifted the limits, so it counts against nobody's either.
+	Exempt        bool `protobuf:"varint,7,opt,name=exempt,proto3" json:"exempt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -159,6 +164,20 @@ func (x *Publish) GetPeer() string {
 func (x *Publish) GetMissed() bool {
 	if x != nil {
 		return x.Missed
+	}
+	return false
+}
+
+func (x *Publish) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+func (x *Publish) GetExempt() bool {
+	if x != nil {
+		return x.Exempt
 	}
 	return false
 }
@@ -249,13 +268,15 @@ var File_wakurouter_v1_publish_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\n" +
-	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xbd\x01\n" +
+	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xef\x01\n" +
 	"\aPublish\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x124\n" +
 	"\amessage\x18\x02 \x01(\v2\x1a.wakurouter.v1.WakuMessageR\amessage\x12-\n" +
 	"\x06origin\x18\x03 \x01(\x0e2\x15.wakurouter.v1.OriginR\x06origin\x12\x12\n" +
 	"\x04peer\x18\x04 \x01(\tR\x04peer\x12\x16\n" +
-	"\x06missed\x18\x05 \x01(\bR\x06missed\"\x9a\x01\n" +
+	"\x06missed\x18\x05 \x01(\bR\x06missed\x12\x18\n" +
+	"\aaddress\x18\x06 \x01(\fR\aaddress\x12\x16\n" +
+	"\x06exempt\x18\a \x01(\bR\x06exempt\"\x9a\x01\n" +
 	"\tPublished\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12!\n" +
 	"\fpubsub_topic\x18\x02 \x01(\tR\vpubsubTopic\x12\x16\n" +

@@ -99,7 +99,10 @@ type Query struct {
 	// Leave all but the hash out of each entry.
 	HashesOnly bool `protobuf:"varint,11,opt,name=hashes_only,json=hashesOnly,proto3" json:"hashes_only,omitempty"`
 	// Who asks. Empty for the embedding program.
-	Peer          string `protobuf:"bytes,12,opt,name=peer,proto3" json:"peer,omitempty"`
+	Peer string `protobuf:"bytes,12,opt,name=peer,proto3" json:"peer,omitempty"`
+	// The IP address that it came from, in 4 or 16 bytes. Addresses take turns at the store,
+	// and all queries without one share a turn.
+	Address       []byte `protobuf:"bytes,13,opt,name=address,proto3" json:"address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -216,6 +219,13 @@ func (x *Query) GetPeer() string {
 		return x.Peer
 	}
 	return ""
+}
+
+func (x *Query) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
 }
 
 // Cursor names a stored entry: by its hash or, as the older dialects do, by
@@ -366,7 +376,7 @@ var File_wakurouter_v1_query_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_query_proto_rawDesc = "" +
 	"\n" +
-	"\x19wakurouter/v1/query.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xe7\x02\n" +
+	"\x19wakurouter/v1/query.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x81\x03\n" +
 	"\x05Query\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x14\n" +
@@ -381,7 +391,8 @@ const file_wakurouter_v1_query_proto_rawDesc = "" +
 	" \x01(\v2\x15.wakurouter.v1.CursorR\x06cursor\x12\x1f\n" +
 	"\vhashes_only\x18\v \x01(\bR\n" +
 	"hashesOnly\x12\x12\n" +
-	"\x04peer\x18\f \x01(\tR\x04peer\"\xaa\x01\n" +
+	"\x04peer\x18\f \x01(\tR\x04peer\x12\x18\n" +
+	"\aaddress\x18\r \x01(\fR\aaddress\"\xaa\x01\n" +
 	"\x06Cursor\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\fR\x06digest\x12\x12\n" +

@@ -3,6 +3,7 @@ package transport
 import (
 	"cmp"
 	"context"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -30,6 +31,9 @@ type connection struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	link   *push.Link
+	// address is the peer's IP address, and named says that the peer is one of Config.Peers.
+	address netip.Addr
+	named   bool
 	// muxed is nil if the connection has someone else's muxer.
 	muxed *mux.Conn
 	// onSufferance marks one that came when the node was full. It may stay only
@@ -88,7 +92,8 @@ func (cs *connections) of(conn network.Conn) *connection {
 	if i := slices.IndexFunc(others, func(c *connection) bool { return c.Conn == conn }); i >= 0 {
 		return others[i]
 	}
-	s, c := cs.server, &connection{Conn: conn}
+	s, c := cs.server, &connection{Conn: conn, address: limit.AddressAt(conn.RemoteMultiaddr())}
+	c.named = slices.ContainsFunc(s.relayPeers, func(named peer.AddrInfo) bool { return named.ID == conn.RemotePeer() })
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	c.link = push.NewLink(c.ctx, conn, push.Config{
 		Agent: func() string { return cs.agentOf(c) }, Profiles: cs.profiles,

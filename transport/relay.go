@@ -46,14 +46,17 @@ func (s *Server) startRelay() (err error) {
 	return err
 }
 
-// publishRelayed reports whether the service took a message. It turns one away at
-// once when it is busy. What it refuses later it counts, and a relay peer takes no answer.
-func (s *Server) publishRelayed(request *messages.Publish) bool {
-	var busy atomic.Bool
+// publishRelayed returns nil if the service took a message. It turns one away at once when it is
+// busy, or the peer is over its share. What it refuses later it counts, and a relay peer takes no answer.
+func (s *Server) publishRelayed(request *messages.Publish) *messages.Failure {
+	request.Exempt = request.Exempt || s.config.NoRateLimit
+	var refusal atomic.Pointer[messages.Failure]
 	s.node.Service.Publish(request, func(_ *messages.Published, err error) {
-		busy.Store(err != nil && messages.AsFailure(err).Code == messages.Code_CODE_UNAVAILABLE)
+		if failure := messages.AsFailure(err); failure.GetCode() == messages.Code_CODE_UNAVAILABLE || failure.GetRetryAfterSeconds() > 0 {
+			refusal.Store(failure)
+		}
 	})
-	return !busy.Load()
+	return refusal.Load()
 }
 
 // namedPeers leaves out the node itself, since a fleet's nodes often share one list.

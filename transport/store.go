@@ -41,7 +41,7 @@ func (s *Server) query(x *exchange, query *messages.Query) (*messages.Page, erro
 	if err := wire.CheckQuery(query); err != nil {
 		return nil, err
 	}
-	query.Peer = x.peer()
+	query.Peer, query.Address = x.peer(), x.conn.address.AsSlice()
 	began := time.Now()
 	page, err := s.node.Service.Query(x.conn.ctx, query)
 	if size := int64(proto.Size(page)); err == nil && size > exemptTransfer {

@@ -60,13 +60,13 @@ type pushReply struct {
 
 func (s *Server) lightpush(m *monitor, w http.ResponseWriter, r *http.Request) {
 	if maxBodySize(m.node) > usualBodySize && (r.ContentLength < 0 || r.ContentLength > usualBodySize) {
-		s.inBulk(publish)(m, w, r)
+		s.inBulk(s.publish)(m, w, r)
 	} else {
-		publish(m, w, r)
+		s.publish(m, w, r)
 	}
 }
 
-func publish(m *monitor, w http.ResponseWriter, r *http.Request) {
+func (s *Server) publish(m *monitor, w http.ResponseWriter, r *http.Request) {
 	// No browser sends this type to another origin without asking first.
 	if mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType != "application/json" {
 		reply(w, http.StatusUnsupportedMediaType, pushReply{StatusDesc: "the request needs the header Content-Type: application/json"})
@@ -89,7 +89,7 @@ func publish(m *monitor, w http.ResponseWriter, r *http.Request) {
 		reply(w, http.StatusBadRequest, pushReply{StatusDesc: err.Error()})
 		return
 	}
-	request.Peer = clientName(r)
+	request.Peer, request.Address, request.Exempt = clientName(r), clientAddress(r).AsSlice(), s.config.NoRateLimit
 	ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
 	defer cancel()
 	// nwaku too stamps a message that has no timestamp.
@@ -98,6 +98,7 @@ func publish(m *monitor, w http.ResponseWriter, r *http.Request) {
 		return transport.PublishAndWait(ctx, m.node.Service(), request)
 	})
 	if failure := messages.AsFailure(err); failure != nil {
+		sayWhenToRetry(w, failure)
 		reply(w, statusOf(failure), pushReply{StatusDesc: failure.GetReason()})
 		return
 	}

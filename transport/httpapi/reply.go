@@ -47,6 +47,12 @@ func retryLater(w http.ResponseWriter, status int, reason string) {
 	http.Error(w, reason, status)
 }
 
+func sayWhenToRetry(w http.ResponseWriter, failure *messages.Failure) {
+	if seconds := failure.GetRetryAfterSeconds(); seconds > 0 {
+		w.Header().Set("Retry-After", fmt.Sprint(seconds))
+	}
+}
+
 // statusOf is a failure's own code, unless HTTP gives that number another meaning.
 func statusOf(failure *messages.Failure) int {
 	switch failure.GetCode() {

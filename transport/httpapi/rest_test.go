@@ -60,7 +60,7 @@ func TestStoreParameters(t *testing.T) {
 		},
 	} {
 		wantText(t, call{}.to(s, "/store/v3/messages?"+parameters), 200, "OK")
-		if want.Peer = "http:127.0.0.1"; !proto.Equal(node.service.query, want) {
+		if want.Peer, want.Address = "http:127.0.0.1", []byte{127, 0, 0, 1}; !proto.Equal(node.service.query, want) {
 			t.Errorf("%s: asked %v, want %v", parameters, node.service.query, want)
 		}
 	}

@@ -44,7 +44,7 @@ func storeMessages(m *monitor, w http.ResponseWriter, r *http.Request) {
 	query, err := parseQuery(r.URL.RawQuery)
 	var found *messages.Page
 	if err == nil {
-		query.Peer = clientName(r)
+		query.Peer, query.Address = clientName(r), clientAddress(r).AsSlice()
 		ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
 		defer cancel()
 		found, err = m.node.Service().Query(ctx, query)
@@ -52,6 +52,7 @@ func storeMessages(m *monitor, w http.ResponseWriter, r *http.Request) {
 	answer := storeReply{StatusCode: http.StatusOK, StatusDesc: "OK", Messages: []storeEntry{}}
 	if failure := messages.AsFailure(err); failure != nil {
 		answer.StatusCode, answer.StatusDesc = statusOf(failure), failure.GetReason()
+		sayWhenToRetry(w, failure)
 	}
 	for _, entry := range found.GetEntries() {
 		row := storeEntry{MessageHash: hashText(entry.GetHash())}

@@ -83,7 +83,7 @@ func (s *Server) paceOf(network netip.Prefix) *rate.Limiter {
 
 func (p *peer) answer(request wakuv1.Request) error {
 	query := request.Query()
-	query.Peer = p.name
+	query.Peer, query.Address = p.name, p.ip
 	page, release, err := p.server.readPage(p.Context(), query)
 	if err != nil {
 		return p.refuse(request, err)

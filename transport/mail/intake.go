@@ -68,6 +68,7 @@ func (p *peer) publish(envelope wakuv1.Received, verdicts chan<- verdict) {
 		return
 	}
 	request := p.server.publication(envelope, p.name)
+	request.Address, request.Exempt = p.ip, p.server.config.NoRateLimit
 	p.server.service.Publish(request, func(published *messages.Published, err error) {
 		v := verdict{outcome: outcomeOf(err)}
 		if err != nil {

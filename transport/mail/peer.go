@@ -33,6 +33,7 @@ type peer struct {
 	conn    *devp2p.Conn
 	name    string
 	address string
+	ip      []byte
 	network netip.Prefix
 
 	statusTimer *time.Timer // nil once the Status has come
@@ -52,6 +53,7 @@ func newPeer(server *Server, conn *devp2p.Conn, address net.Addr) *peer {
 		conn:        conn,
 		name:        conn.Remote.String(),
 		address:     address.String(),
+		ip:          address.(*net.TCPAddr).IP,
 		network:     networkOf(address),
 		intake:      server.limiter(intakeRate),
 		unconfirmed: semaphore.NewWeighted(maxUnconfirmedBytes),

@@ -1,11 +1,10 @@
 package limit
 
-import "net/netip"
+import (
+	"net/netip"
 
-// NetworkOf returns what counts as one address: an IPv4 address, or the IPv6 /56
-// that a household has. An invalid address gives the zero Prefix.
-func NetworkOf(address netip.Addr) netip.Prefix {
-	address = address.Unmap()
-	network, _ := address.Prefix(min(address.BitLen(), 56)) // the length is always valid
-	return network
-}
+	"github.com/wakurouter/wakurouter/messages"
+)
+
+// NetworkOf returns what counts as one address, by the rule of the node's own accounts.
+func NetworkOf(address netip.Addr) netip.Prefix { return messages.NetworkOf(address) }

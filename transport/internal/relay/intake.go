@@ -125,8 +125,7 @@ func (t *intake) accept(in *inbound, topic string, data []byte) {
 	}
 	expires := r.config.Validators.Expiry(topic, decoded)
 	_ = t.pace.Wait(r.ctx) // it fails only when the relay stops
-	if !t.deliver(&messages.Publish{PubsubTopic: topic, Message: modernized(decoded), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
-		t.turnAway(from)
+	if !t.deliver(from, &messages.Publish{PubsubTopic: topic, Message: modernized(decoded), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
 		return
 	}
 
@@ -164,21 +163,33 @@ func (t *intake) turnAway(from *link) {
 	t.relay.metrics.dropped(shutDown, 1)
 }
 
-// deliver holds up all peers while the node is busy, and they keep what they have for us.
-// It reports false if the node is stopping: then the peer had better keep the message.
-func (t *intake) deliver(request *messages.Publish) bool {
-	for !t.relay.config.Receive(request) {
-		if t.relay.isStopping() {
+// deliver holds up all peers while the node is busy, and they keep what they have for us. It holds
+// up one alone while that has too much in progress. It reports false for a message that is to stay
+// unseen: if the node is stopping, the peer had better keep it, and if the peer is over its quota,
+// another's copy is welcome. That is no fault of the peer's, which may carry a whole network's traffic.
+func (t *intake) deliver(from *link, request *messages.Publish) bool {
+	r := t.relay
+	r.locked(func() { request.Address, request.Exempt = from.address, from.named || from.dialled })
+	for refusal := r.config.Receive(request); refusal != nil; refusal = r.config.Receive(request) {
+		switch {
+		case r.isStopping():
+			t.turnAway(from)
 			return false
-		}
-		if t.busySince.IsZero() {
+		case refusal.RetryAfterSeconds > 1:
+			r.metrics.dropped(overQuota, 1)
+			return false
+		case refusal.RetryAfterSeconds == 1:
+			t.turn.Unlock()
+			sleep(r.ctx, busyRetry)
+			t.turn.Lock()
+			continue
+		case t.busySince.IsZero():
 			t.busySince = time.Now()
-		}
-		if time.Since(t.busySince) > busyFor {
-			t.relay.metrics.dropped(nodeBusy, 1)
+		case time.Since(t.busySince) > busyFor:
+			r.metrics.dropped(nodeBusy, 1)
 			return true
 		}
-		sleep(t.relay.ctx, busyRetry)
+		sleep(r.ctx, busyRetry)
 	}
 	t.busySince = time.Time{}
 	return true

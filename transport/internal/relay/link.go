@@ -29,6 +29,10 @@ type link struct {
 	relay *Relay
 	peer  peer.ID
 	named bool
+	// address is where the peer's latest stream came from, and dialled says that the node
+	// had connected to the peer by its own choice then.
+	address []byte
+	dialled bool
 	// wake tells the owner that there may be something to do.
 	wake chan struct{}
 	// gone is set once the link is forgotten.

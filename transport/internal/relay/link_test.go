@@ -72,7 +72,7 @@ func TestAPeerIsNotBlamedForAPongThatWaitsBehindABusyNode(t *testing.T) {
 }
 
 func TestAStoppingNodeConfirmsNothingThatItLeftAndStillReadsPongs(t *testing.T) {
-	p := newPair(t, Config{Receive: func(*messages.Publish) bool { return false }, IsStopping: func() bool { return true }})
+	p := newPair(t, Config{Receive: func(*messages.Publish) *messages.Failure { return &messages.Failure{} }, IsStopping: func() bool { return true }})
 	p.publish()
 	p.send(chatFrame("too late"), pingFrame(1), pongFrame(math.MaxUint64))
 	p.await("the pong", func(*link) bool { return p.owed == 0 })

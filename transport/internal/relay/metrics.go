@@ -14,6 +14,7 @@ const (
 	unservedTopic = "unserved_topic"
 	unreadable    = "unreadable_frame"
 	nodeBusy      = "node_busy"
+	overQuota     = "over_quota"
 
 	publishFailed = "publish_failed"
 	tooOld        = "too_old_to_forward"

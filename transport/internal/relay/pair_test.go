@@ -50,9 +50,11 @@ func newPair(t *testing.T, config Config) *pair {
 	p.peer.SetStreamHandler(wire.RelayID, func(stream network.Stream) { _, _ = io.Copy(io.Discard, stream) })
 	config.Host, config.Logger, config.Allow = newHost(t), slog.New(slog.DiscardHandler), func(peer.ID) bool { return true }
 	receive := config.Receive
-	config.Receive = func(request *messages.Publish) bool {
-		p.received.Add(1)
-		return receive == nil || receive(request)
+	config.Receive = func(request *messages.Publish) *messages.Failure {
+		if p.received.Add(1); receive == nil {
+			return nil
+		}
+		return receive(request)
 	}
 	var err error
 	if p.Relay, err = Start(config); err != nil {
@@ -132,7 +134,7 @@ func chatFrame(payload string, rest ...byte) []byte {
 // holding returns a node that takes no message until it is released.
 func holding() (_ Config, release func()) {
 	held := make(chan struct{})
-	return Config{Receive: func(*messages.Publish) bool { <-held; return true }}, sync.OnceFunc(func() { close(held) })
+	return Config{Receive: func(*messages.Publish) *messages.Failure { <-held; return nil }}, sync.OnceFunc(func() { close(held) })
 }
 
 // tree ends the present runs of its tasks, as the actor tree does when it restarts or fails.

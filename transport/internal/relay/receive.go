@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -61,6 +62,8 @@ func (r *Relay) receive(stream network.Stream) {
 // waits for lastRead before it reads, and closes read when it has done. The link is nil
 // if the relay has no room or is stopping.
 func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastRead <-chan struct{}) {
+	dialled := slices.ContainsFunc(r.config.Host.Network().ConnsToPeer(stream.Conn().RemotePeer()),
+		func(conn network.Conn) bool { return conn.Stat().Direction == network.DirOutbound })
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	l = r.linkTo(stream.Conn().RemotePeer())
@@ -75,6 +78,7 @@ func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastR
 		r.start(func(context.Context) { _ = old.Reset() })
 	}
 	l.in, l.oneWayPatience = stream, patience
+	l.address, l.dialled = limit.AddressAt(stream.Conn().RemoteMultiaddr()).AsSlice(), dialled
 	lastRead, l.inRead = l.inRead, read
 	l.answersPings = false // it may have come back as another program
 	if l.out != nil {      // Go's pubsub forgot our topics when its last stream ended

@@ -41,8 +41,8 @@ type Config struct {
 	// Validators judge the messages of peers, and say when any message is too old to forward. Nil means none.
 	Validators *validate.Set
 	// Receive takes each valid message from the network, in order. It must not
-	// block. A message that it is too busy to take is offered again.
-	Receive func(*messages.Publish) (taken bool)
+	// block. A message that it refuses is offered again, unless it asks for a long wait.
+	Receive func(*messages.Publish) (refusal *messages.Failure)
 	// IsStopping reports that Receive will take no more, ahead of Close. It may be nil.
 	IsStopping func() bool
 }
