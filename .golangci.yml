@@ -121,8 +121,15 @@ linters:
           deny:
             - pkg: github.com/wakurouter/wakurouter/transport/mail
               desc: it links go-ethereum, so only cmd plugs it in
+            - pkg: github.com/wakurouter/wakurouter/transport/discv5
+              desc: it links go-ethereum, so only cmd plugs it in
             - pkg: github.com/wakurouter/wakurouter/store/postgres
               desc: it links pgx, so only cmd plugs it in
+        lgpl:
+          files: ["$all", "!$test", "!**/transport/mail/**", "!**/transport/discv5/**"]
+          deny:
+            - pkg: github.com/ethereum/go-ethereum
+              desc: it is under the LGPL, so only the packages that cmd plugs in may link it
   exclusions:
     presets: [std-error-handling]
     rules:

@@ -75,7 +75,7 @@ const inMemoryRetentionBytes = 256 << 20
 func (n *Node) MessageLimit() int { return n.config.Cluster.MessageLimit() }
 
 func (c Config) hasNetwork() bool {
-	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil
+	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil || c.Network.Discovers()
 }
 
 func (c Config) check() error {

@@ -21,6 +21,7 @@ const (
 	lockFile          = "lock"
 	keyFile           = "node.key"
 	subscriptionsFile = "subscriptions"
+	peersFile         = "peers.json"
 	historyFolder     = "history"
 )
 

@@ -137,11 +137,14 @@ func (n *Node) joinNetwork() error {
 	if !c.hasNetwork() {
 		return nil
 	}
-	files := store.ReadOpenFiles()
+	files, peers := store.ReadOpenFiles(), ""
+	if c.DataDir != "" {
+		peers = filepath.Join(c.DataDir, peersFile)
+	}
 	server, err := transport.Serve(c.Network, transport.Node{
 		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
-		Validation: n.validation,
-		OpenFiles:  files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
+		Validation: n.validation, PeersFile: peers,
+		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
 	})
 	if err == nil {
 		n.server.Store(server)

@@ -24,6 +24,14 @@ type Config struct {
 	Peers []string
 	// Validators judge what relay peers bring, and all that the node would put on relay.
 	Validators []messages.Validator
+	// EntryNodes are multiaddrs, with /p2p/ID, of nodes to start discovery from. Unlike
+	// Peers they earn no trust, and are replaced when they fail.
+	EntryNodes []string
+	// Discv5 finds peers, and lets them find the node.
+	Discv5 Discv5
+	// ShardPeers is how many of the peers that discovery finds are dialled for each shard.
+	// Zero means DefaultShardPeers.
+	ShardPeers int
 	// TLS has the certificate for /wss addresses.
 	TLS *tls.Config
 	// Identity is the node's key. Nil means the one in the data directory or,

@@ -44,7 +44,7 @@ func (s *Server) newHost() (host.Host, error) {
 		return nil, err
 	}
 	s.config.MaxConnections = s.fitConnections()
-	g := s.newGate()
+	s.gate = s.newGate()
 	muxing := mux.Config{Fault: func(reason string) { s.metrics.linkFaults.WithLabelValues(reason).Inc() }}
 	options := []libp2p.Option{
 		libp2p.UserAgent("wakurouter"),
@@ -54,8 +54,8 @@ func (s *Server) newHost() (host.Host, error) {
 		libp2p.Security(noise.ID, socket.Noise),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),
-		libp2p.ResourceManager(g),
-		libp2p.ConnectionGater(g),
+		libp2p.ResourceManager(s.gate),
+		libp2p.ConnectionGater(s.gate),
 		libp2p.ConnectionManager(connmgr.NullConnMgr{}),
 		libp2p.DisableRelay(),
 		libp2p.DisableMetrics(),

@@ -34,24 +34,28 @@ func (c *connection) noteShards(theirs *wire.Metadata) {
 }
 
 // compareClusters warns of a relay peer that will share no shard's messages.
-// Old nodes have no metadata, so no answer is no fault.
 func (s *Server) compareClusters(c *connection) {
-	ctx, cancel := context.WithTimeout(network.WithNoDial(c.ctx, "metadata"), dialTimeout)
+	if theirs := s.askMetadata(c.ctx, c); theirs != nil && theirs.GetClusterId() != uint32(s.node.Cluster.ID) {
+		s.node.Logger.Warn("a relay peer is on another cluster",
+			"peer", c.RemotePeer().String(), "its_cluster", theirs.GetClusterId(), "our_cluster", s.node.Cluster.ID)
+	}
+}
+
+// askMetadata returns nil if there is no answer. Old nodes have no metadata, so that is no fault.
+func (s *Server) askMetadata(ctx context.Context, c *connection) *wire.Metadata {
+	ctx, cancel := context.WithTimeout(network.WithNoDial(ctx, "metadata"), dialTimeout)
 	defer cancel()
 	stream, err := s.host.NewStream(ctx, c.RemotePeer(), wire.MetadataID)
 	if err != nil {
-		return
+		return nil
 	}
 	defer stream.Close()
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
 	theirs := &wire.Metadata{}
 	if wire.WriteMessage(stream, s.metadata()) != nil || stream.CloseWrite() != nil ||
 		wire.ReadMessage(stream, wire.MaxMetadataFrame, theirs) != nil {
-		return
+		return nil
 	}
 	c.noteShards(theirs)
-	if theirs.GetClusterId() != uint32(s.node.Cluster.ID) {
-		s.node.Logger.Warn("a relay peer is on another cluster",
-			"peer", c.RemotePeer().String(), "its_cluster", theirs.GetClusterId(), "our_cluster", s.node.Cluster.ID)
-	}
+	return theirs
 }

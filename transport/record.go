@@ -44,6 +44,9 @@ func (s *Server) record() *enr.Record {
 		fields.Seq = max(fields.Seq, own.record.Seq()+1)
 	}
 	record, err := enr.Sign(s.host.Peerstore().PrivKey(s.host.ID()), fields)
+	if err == nil && s.discv5 != nil {
+		record, err = s.discv5.publish(record)
+	}
 	if err != nil {
 		s.node.Logger.Info("the node has no record, so discovery cannot lead to it", "error", err)
 		return nil
@@ -61,6 +64,9 @@ func (s *Server) recordFields() enr.Fields {
 	fields := enr.Fields{Capabilities: enr.Relay | enr.Filter | enr.Lightpush, Cluster: s.node.Cluster.ID}
 	if s.node.HasStore {
 		fields.Capabilities |= enr.Store
+	}
+	if s.discv5 != nil {
+		fields.UDPPort = s.discv5.port
 	}
 	for _, shard := range s.node.Cluster.Shards() {
 		fields.Shards = append(fields.Shards, uint16(shard))

@@ -28,6 +28,7 @@ func (s *Server) startRelay() (err error) {
 		Host:      s.host,
 		Cluster:   s.node.Cluster,
 		Named:     s.namedPeers(),
+		IsChosen:  s.isChosen,
 		Logger:    s.node.Logger,
 		Metrics:   s.node.Metrics,
 		Supervise: s.node.Supervise,

@@ -5,6 +5,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -17,7 +18,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/book"
+	"github.com/wakurouter/wakurouter/transport/internal/gate"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/manager"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 	"github.com/wakurouter/wakurouter/transport/internal/relay"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
@@ -30,6 +34,8 @@ type Node struct {
 	Cluster messages.Cluster
 	// Validation is the one that Service applies to publishers. Nil means that only the relay validates.
 	Validation *Validation
+	// PeersFile keeps discovered peers for the next run. Empty means none.
+	PeersFile string
 	// HasStore offers the store protocols.
 	HasStore bool
 	Logger   *slog.Logger
@@ -54,6 +60,12 @@ type Server struct {
 	metrics    *metrics
 	own        ownRecord
 
+	book *book.Book
+	// gate is nil on a host of the caller's, manager without discovery, and discv5 when that is off.
+	gate    *gate.Gate
+	manager atomic.Pointer[manager.Manager]
+	discv5  *discv5
+
 	connections *connections
 	inTransfer  limit.Bytes
 	// answering is read-locked from a request's arrival until its reply is sent.
@@ -68,7 +80,7 @@ type Server struct {
 // Serve starts a server. It listens last, so that no peer meets half a node.
 // It is for package supervisor.
 func Serve(config Config, node Node) (*Server, error) {
-	if err := config.Rates.check(); err != nil {
+	if err := cmp.Or(config.Rates.check(), config.checkDiscovery()); err != nil {
 		return nil, err
 	}
 	if node.Supervise == nil {
@@ -91,6 +103,10 @@ func (s *Server) start() (err error) {
 			return err
 		}
 	}
+	s.book = book.New(s.host.ID(), s.node.Cluster.ID, s.node.Metrics)
+	if err := s.openDiscv5(); err != nil {
+		return err
+	}
 	if s.connections, err = trackConnections(s); err != nil {
 		return err
 	}
@@ -109,6 +125,10 @@ func (s *Server) start() (err error) {
 			return err
 		}
 	}
+	if err := s.startManager(); err != nil {
+		return err
+	}
+	s.startWalker()
 	for _, relayPeer := range s.relayPeers {
 		if relayPeer.ID != s.host.ID() { // a fleet's nodes often share one list
 			s.tasks.Go(func() {
@@ -145,6 +165,7 @@ func (s *Server) Peers() []*messages.Peer { return s.connections.peers() }
 // Close lets peers take the replies and pushes in progress, and leaves the network.
 func (s *Server) Close() error {
 	s.closing.Store(true)
+	s.stopDiscovery()
 	if s.config.Host != nil { // our own goes on answering, or peers would conclude that it lacks the protocols
 		for _, id := range s.protocols {
 			s.host.RemoveStreamHandler(id)

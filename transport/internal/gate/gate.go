@@ -33,7 +33,7 @@ type Config struct {
 	PerAddress int
 	// Streams bounds the inbound streams of all peers, but each may always have a few.
 	Streams int
-	// Trusted peers are the only ones dialled, and are let in past Connections.
+	// Trusted peers are dialled without a Permit, and are let in past Connections.
 	Trusted map[peer.ID]bool
 	// Refused is told the reason for each refusal.
 	Refused func(reason string)
@@ -54,11 +54,15 @@ type Gate struct {
 	perAddress   map[netip.Prefix]int
 	streams      map[peer.ID]int
 	totalStreams int
+	permits      map[peer.ID]func(ma.Multiaddr) bool
 }
 
 // New returns a gate.
 func New(config Config) *Gate {
-	return &Gate{config: config, accepted: map[string]io.Closer{}, perAddress: map[netip.Prefix]int{}, streams: map[peer.ID]int{}}
+	return &Gate{
+		config: config, accepted: map[string]io.Closer{}, perAddress: map[netip.Prefix]int{}, streams: map[peer.ID]int{},
+		permits: map[peer.ID]func(ma.Multiaddr) bool{},
+	}
 }
 
 func (g *Gate) refuse(reason string) error {
@@ -215,12 +219,6 @@ func decrement[K comparable](counts map[K]int, key K) {
 		delete(counts, key)
 	}
 }
-
-// InterceptPeerDial keeps libp2p from dialling back a peer that has left.
-func (g *Gate) InterceptPeerDial(id peer.ID) bool { return g.config.Trusted[id] }
-
-// InterceptAddrDial allows every address of a peer that may be dialled.
-func (*Gate) InterceptAddrDial(peer.ID, ma.Multiaddr) bool { return true }
 
 // InterceptSecured leaves the decision to SetPeer.
 func (*Gate) InterceptSecured(network.Direction, peer.ID, network.ConnMultiaddrs) bool { return true }

@@ -84,7 +84,7 @@ func (r *Relay) linkTo(id peer.ID) *link {
 		return l
 	}
 	named := slices.Contains(r.config.Named, id)
-	if !named && !r.makeRoom() {
+	if !named && !r.makeRoom() && (r.config.IsChosen == nil || !r.config.IsChosen(id)) {
 		return nil
 	}
 	l := &link{

@@ -31,9 +31,11 @@ type Config struct {
 	Host    host.Host
 	Cluster messages.Cluster
 	// Named are the peers that the operator asked for. Dialling them is the caller's job.
-	Named   []peer.ID
-	Logger  *slog.Logger
-	Metrics prometheus.Registerer
+	Named []peer.ID
+	// IsChosen reports whether the node has dialled a peer, which then has a link however many others do. It may be nil.
+	IsChosen func(peer.ID) bool
+	Logger   *slog.Logger
+	Metrics  prometheus.Registerer
 	// Supervise runs a long task, and again if it crashes, until it returns. Nil only runs it.
 	Supervise func(ctx context.Context, kind string, task func(context.Context))
 	// Allow is asked before a peer's message is decoded.

@@ -33,6 +33,8 @@ func libraryDefaults() kong.Vars {
 		"catch_up_window":             units.Duration(supervisor.DefaultCatchUpWindow).String(),
 		"max_message_size":            units.Size(messages.MaxMessageSize).String(),
 		"filter_ttl":                  units.Duration(limits.FilterTTL).String(),
+		"discv5_listen":               transport.DefaultDiscv5Listen,
+		"shard_peers":                 count(transport.DefaultShardPeers),
 		"push_timeout":                units.Duration(transport.DefaultPushTimeout).String(),
 		"max_connections":             count(transport.DefaultMaxConnections),
 		"max_connections_per_address": count(transport.DefaultMaxConnectionsPerAddress),

@@ -72,7 +72,7 @@ func (s *Settings) conflict() error {
 	case s.Store.Store == off && len(s.Store.StorePeer) > 0:
 		return errors.New("store-peer fills this node's history, but store is off")
 	}
-	return nil
+	return s.Discovery.conflict()
 }
 
 // cautions describes the settings that work, but perhaps not as the operator thinks.
@@ -102,6 +102,9 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			Listen:                   texts(s.Network.Listen),
 			Announce:                 texts(s.Network.Announce),
 			Peers:                    texts(s.Network.Peer),
+			EntryNodes:               texts(s.Discovery.EntryNode),
+			Discv5:                   s.Discovery.discv5(),
+			ShardPeers:               int(s.Discovery.ShardPeers.value),
 			TLS:                      certificate,
 			Identity:                 identity,
 			MaxConnections:           int(l.MaxConnections.value),

@@ -13,13 +13,14 @@ import (
 type Settings struct {
 	Config textfile.Path `placeholder:"FILE" help:"TOML file of settings."`
 
-	Node     nodeSettings     `embed:"" group:"Node"`
-	Network  networkSettings  `embed:"" group:"Network"`
-	Store    storeSettings    `embed:"" group:"History"`
-	Delivery deliverySettings `embed:"" group:"Delivery"`
-	Limits   limitSettings    `embed:"" group:"Limits"`
-	HTTP     httpSettings     `embed:"" group:"HTTP"`
-	Mail     mailSettings     `embed:"" group:"Waku v1 mailserver" prefix:"mail-"`
+	Node      nodeSettings      `embed:"" group:"Node"`
+	Network   networkSettings   `embed:"" group:"Network"`
+	Discovery discoverySettings `embed:"" group:"Discovery"`
+	Store     storeSettings     `embed:"" group:"History"`
+	Delivery  deliverySettings  `embed:"" group:"Delivery"`
+	Limits    limitSettings     `embed:"" group:"Limits"`
+	HTTP      httpSettings      `embed:"" group:"HTTP"`
+	Mail      mailSettings      `embed:"" group:"Waku v1 mailserver" prefix:"mail-"`
 
 	// flags are the fields above but Config, as the parser has them.
 	flags []*kong.Flag
@@ -45,6 +46,15 @@ type networkSettings struct {
 	Peer     []peerAddress `placeholder:"MULTIADDR" help:"Relay peer, redialled for ever. Repeatable."`
 	TLSCert  textfile.Path `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain for /wss addresses. A renewed file is picked up."`
 	TLSKey   textfile.Path `name:"tls-key" placeholder:"FILE" help:"PEM key of that certificate."`
+}
+
+type discoverySettings struct {
+	Discv5             bool               `name:"discv5" help:"Find peers by discv5, and be found by them."`
+	Discv5Listen       udpAddress         `name:"discv5-listen" default:"${discv5_listen}" placeholder:"HOST:PORT" help:"UDP address of discv5. Port 0 picks a free one."`
+	Discv5AnnouncePort number             `name:"discv5-announce-port" default:"0" placeholder:"PORT" help:"UDP port to tell peers, behind NAT. 0 means the one listened on."`
+	Discv5Bootnode     []bootnode         `name:"discv5-bootnode" placeholder:"ENR" help:"Record of a node to start discv5 from. Repeatable."`
+	EntryNode          []peerAddress      `placeholder:"MULTIADDR" help:"Node to start discovery from. Unlike a peer it earns no trust, and is replaced when it fails. Repeatable."`
+	ShardPeers         limit[units.Count] `default:"${shard_peers}" placeholder:"N" help:"Discovered peers to dial and keep for each shard."`
 }
 
 type storeSettings struct {

@@ -1,0 +1,121 @@
+package transport
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/book"
+	"github.com/wakurouter/wakurouter/transport/internal/manager"
+)
+
+const (
+	// DefaultShardPeers is the size of a mesh.
+	DefaultShardPeers = 6
+	// MaxShardPeers is the most that Config.ShardPeers may be.
+	MaxShardPeers = manager.MaxPlaces / 2
+)
+
+// Discovers reports whether the node is to dial peers that it has not been given by name.
+func (c Config) Discovers() bool { return c.Discv5.Start != nil || len(c.EntryNodes) > 0 }
+
+func (c Config) checkDiscovery() error {
+	switch {
+	case c.ShardPeers < 0 || c.ShardPeers > MaxShardPeers:
+		return fmt.Errorf("the peers to keep for each shard are at most %d, not %d", MaxShardPeers, c.ShardPeers)
+	case c.Discovers() && c.Host != nil:
+		return errors.New("discovery needs the node's own host, since it cannot keep another from dialling private addresses")
+	case c.Discv5.Start == nil && len(c.Discv5.Bootnodes) > 0:
+		return errors.New("there are bootnodes, but discv5 is off")
+	}
+	return nil
+}
+
+func (s *Server) startManager() error {
+	if !s.config.Discovers() {
+		return nil
+	}
+	entryNodes, err := parsePeers(s.config.EntryNodes)
+	if err != nil {
+		return fmt.Errorf("entry nodes: %w", err)
+	}
+	s.manager.Store(manager.Start(manager.Config{
+		Network: managedNetwork{s}, Book: s.book, Cluster: s.node.Cluster, PerShard: cmp.Or(s.config.ShardPeers, DefaultShardPeers),
+		EntryNodes: entryNodes, Excluded: append(s.namedPeers(), s.host.ID()), File: s.node.PeersFile,
+		Logger: s.node.Logger, Metrics: s.node.Metrics, Supervise: s.node.Supervise,
+	}))
+	return nil
+}
+
+func (s *Server) stopDiscovery() {
+	if m := s.manager.Load(); m != nil {
+		m.Close()
+	}
+	if s.discv5 != nil {
+		s.discv5.table.Close()
+	}
+}
+
+func (s *Server) discoveryWarnings() (warnings []*messages.Warning) {
+	if m := s.manager.Load(); m != nil {
+		warnings = m.Warnings()
+	}
+	if s.discv5 != nil {
+		warnings = append(warnings, s.discv5.walker.Warnings()...)
+	}
+	return warnings
+}
+
+// managedNetwork is the server as the peer manager sees it.
+type managedNetwork struct{ server *Server }
+
+func (n managedNetwork) Dial(ctx context.Context, to peer.AddrInfo, allows func(netip.Addr) bool) (manager.Conn, error) {
+	s := n.server
+	revoke := s.gate.Permit(to.ID, func(address ma.Multiaddr) bool { return allows(book.IPOf(address)) })
+	defer revoke()
+	if err := s.dial(ctx, to); err != nil {
+		return manager.Conn{}, err
+	}
+	dialled := s.dialledTo(to.ID)
+	if len(dialled) == 0 && n.IsConnected(to.ID) {
+		return manager.Conn{}, manager.ErrInbound
+	} else if len(dialled) == 0 {
+		return manager.Conn{}, errors.New("the peer closed the connection")
+	}
+	c := s.connections.of(dialled[0])
+	// Without an answer it is judged by its topics, in which the cluster is named too.
+	if theirs := s.askMetadata(ctx, c); theirs != nil && theirs.ClusterId != nil && theirs.GetClusterId() != uint32(s.node.Cluster.ID) {
+		return manager.Conn{}, manager.ErrOtherCluster
+	}
+	return manager.Conn{IP: book.IPOf(c.RemoteMultiaddr()), Ended: c.ctx.Done()}, nil
+}
+
+func (n managedNetwork) HangUp(id peer.ID) {
+	for _, conn := range n.server.dialledTo(id) {
+		_ = conn.Close() // it is gone either way
+	}
+}
+
+func (n managedNetwork) IsConnected(id peer.ID) bool { return n.server.connections.latestOf(id) != nil }
+
+func (n managedNetwork) Partners() map[peer.ID][]string { return n.server.relay.Partners() }
+
+// dialledTo returns the outbound connections to a peer.
+func (s *Server) dialledTo(id peer.ID) (dialled []network.Conn) {
+	for _, conn := range s.host.Network().ConnsToPeer(id) {
+		if conn.Stat().Direction == network.DirOutbound {
+			dialled = append(dialled, conn)
+		}
+	}
+	return dialled
+}
+
+// isChosen reports whether the node has dialled a peer, which on its own host only the peer manager and named peers cause.
+func (s *Server) isChosen(id peer.ID) bool { return s.config.Host == nil && len(s.dialledTo(id)) > 0 }
