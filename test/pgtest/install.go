@@ -19,20 +19,30 @@ type install struct {
 	as *syscall.Credential
 }
 
-func findInstall(tb testing.TB) install {
+// findDirectory looks for a program on PATH, and then by a pattern that ends in its name.
+func findDirectory(tb testing.TB, product, pattern string) string {
 	tb.Helper()
-	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb")
-	if path, err := exec.LookPath("initdb"); err == nil {
+	found, _ := filepath.Glob(pattern)
+	if path, err := exec.LookPath(filepath.Base(pattern)); err == nil {
 		found = append(found, path)
 	}
 	if len(found) == 0 {
-		const reason = "PostgreSQL is not installed: initdb is neither on PATH nor under /usr/lib/postgresql"
+		reason := product + " is not installed: it is neither on PATH nor at " + pattern
 		if os.Getenv("CI") == "true" {
 			tb.Fatal(reason)
 		}
 		tb.Skip(reason)
 	}
-	i := install{bin: filepath.Dir(found[len(found)-1])}
+	program, err := filepath.EvalSymlinks(found[len(found)-1]) // its siblings are beside the real one
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return filepath.Dir(program)
+}
+
+func findInstall(tb testing.TB) install {
+	tb.Helper()
+	i := install{bin: findDirectory(tb, "PostgreSQL", "/usr/lib/postgresql/*/bin/initdb")}
 	if os.Geteuid() == 0 {
 		nobody, err := user.Lookup("nobody")
 		if err != nil {

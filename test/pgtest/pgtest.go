@@ -45,6 +45,19 @@ type Server struct {
 // is not installed it skips the test, or fails it if CI is true.
 func Start(tb testing.TB, settings ...string) *Server {
 	tb.Helper()
+	s := newServer(tb, settings)
+	s.must(os.WriteFile(filepath.Join(s.dir, "password"), []byte(Password), 0o644))
+	initdb := s.install.command(s.dir, "initdb", "-D", "data", "-U", User, "--pwfile", "password",
+		"--auth", "scram-sha-256", "--encoding", "UTF8", "--no-locale", "--no-sync")
+	if output, err := initdb.CombinedOutput(); err != nil {
+		tb.Fatalf("initdb: %v\n%s", err, output)
+	}
+	s.Restart()
+	return s
+}
+
+func newServer(tb testing.TB, settings []string) *Server {
+	tb.Helper()
 	s := &Server{tb: tb, install: findInstall(tb), settings: settings}
 	var err error
 	s.dir, err = os.MkdirTemp("", "pgtest") // the server's user cannot enter tb.TempDir
@@ -54,18 +67,31 @@ func Start(tb testing.TB, settings ...string) *Server {
 		s.must(os.RemoveAll(s.dir))
 	})
 	s.must(s.install.own(s.dir))
-	s.must(os.WriteFile(filepath.Join(s.dir, "password"), []byte(Password), 0o644))
-	initdb := s.install.command(s.dir, "initdb", "-D", "data", "-U", User, "--pwfile", "password",
-		"--auth", "scram-sha-256", "--encoding", "UTF8", "--no-locale", "--no-sync")
-	if output, err := initdb.CombinedOutput(); err != nil {
-		tb.Fatalf("initdb: %v\n%s", err, output)
-	}
+	s.port = s.freePort()
+	return s
+}
+
+func (s *Server) freePort() int {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	s.must(err)
-	s.port = listener.Addr().(*net.TCPAddr).Port
-	s.must(listener.Close())
+	defer listener.Close()
+	return listener.Addr().(*net.TCPAddr).Port
+}
+
+// Standby copies the server, and starts the copy as its standby. Commits wait for
+// it from then on. Crash takes it away, and Restart brings it back.
+func (s *Server) Standby() *Server {
+	s.tb.Helper()
+	standby := newServer(s.tb, []string{"wal_retrieve_retry_interval=100ms"})
+	backup := s.install.command(standby.dir, "pg_basebackup", "-D", "data", "-d", s.URL("postgres"),
+		"--write-recovery-conf", "--checkpoint", "fast", "--no-sync")
+	if output, err := backup.CombinedOutput(); err != nil {
+		s.tb.Fatalf("pg_basebackup: %v\n%s", err, output)
+	}
+	standby.Restart()
+	s.settings = append(s.settings, "synchronous_standby_names=*", "synchronous_commit=remote_apply")
 	s.Restart()
-	return s
+	return standby
 }
 
 func (s *Server) must(err error) {
@@ -114,38 +140,46 @@ func Exec(tb testing.TB, url, statements string) {
 func (s *Server) Restart() {
 	s.tb.Helper()
 	s.Crash()
-	log, err := os.OpenFile(filepath.Join(s.dir, "log"), os.O_CREATE|os.O_WRONLY|os.O_TRUNC, 0o644)
-	s.must(err)
-	defer log.Close()
 	args := []string{"-D", "data", "-h", "127.0.0.1", "-p", strconv.Itoa(s.port), "-k", ""}
 	for _, setting := range s.settings {
 		args = append(args, "-c", setting)
 	}
 	server := s.install.command(s.dir, "postgres", args...)
-	server.Stderr = log
-	s.must(server.Start())
-	s.process, s.exited = server.Process, make(chan struct{})
-	go func(server *exec.Cmd, exited chan struct{}) {
-		_ = server.Wait() // the log says why
+	s.exited = s.launch(server, "log", s.URL("postgres"))
+	s.process = server.Process
+}
+
+// launch starts a program, and returns once it takes connections at the URL.
+func (s *Server) launch(program *exec.Cmd, logName, url string) (exited chan struct{}) {
+	s.tb.Helper()
+	log, err := os.Create(filepath.Join(s.dir, logName))
+	s.must(err)
+	defer log.Close()
+	program.Stderr = log
+	s.must(program.Start())
+	exited = make(chan struct{})
+	go func() {
+		_ = program.Wait() // the log says why
 		close(exited)
-	}(server, s.exited)
+	}()
 
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	for poll := time.Tick(20 * time.Millisecond); ; {
-		conn, err := pgx.Connect(ctx, s.URL("postgres"))
+		conn, err := pgx.Connect(ctx, url)
 		if err == nil {
 			s.must(conn.Close(ctx))
-			return
+			return exited
 		}
 		select {
 		case <-poll:
 			continue
-		case <-s.exited:
+		case <-exited:
 		case <-ctx.Done():
 		}
 		output, _ := os.ReadFile(log.Name())
-		s.tb.Fatalf("PostgreSQL did not start: %v\n%s", err, output)
+		_ = program.Process.Kill() // it may have ended by itself
+		s.tb.Fatalf("%s did not start: %v\n%s", program.Path, err, output)
 	}
 }
 
