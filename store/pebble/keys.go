@@ -85,9 +85,10 @@ func idOf(topic string) topicID {
 }
 
 // contentID keeps a Waku v1 topic readable, so that a bloom filter can test it.
+// Another spelling of it, as in capitals, is another topic.
 func contentID(pubsubTopic, contentTopic string) topicID {
 	if pubsubTopic == messages.MailTopic {
-		if topic, ok := messages.ParseMailContentTopic(contentTopic); ok {
+		if topic, ok := messages.ParseMailContentTopic(contentTopic); ok && messages.MailContentTopic(topic) == contentTopic {
 			return topicID{kindMail, topic[0], topic[1], topic[2], topic[3]}
 		}
 	}
