@@ -15,6 +15,9 @@ import (
 // insertEntries leaves repeats to the primary key. That cannot catch a message
 // without a timestamp, which each node files under its own receive time, so those
 // are looked up by hash, under lockUntimed; the order there chooses the index.
+//
+// A batch of repeats writes an empty tally. Only a commit that wrote something
+// waits for a synchronous standby, which may not have the first copies yet.
 const insertEntries = `
 	WITH added AS (
 		INSERT INTO entries (time, received, pubsub, topic, size, hash, digest, body)
@@ -26,8 +29,10 @@ const insertEntries = `
 		RETURNING tableoid, size
 	), tallied AS (
 		INSERT INTO tallies
-		SELECT tableoid::regclass::text, pg_backend_pid() % 16, count(*), sum(size)
-		FROM added GROUP BY tableoid ORDER BY tableoid
+		(SELECT tableoid::regclass::text, pg_backend_pid() % 16, count(*), sum(size)
+			FROM added GROUP BY tableoid ORDER BY tableoid)
+		UNION ALL
+		SELECT '', pg_backend_pid() % 16, 0, 0 WHERE NOT EXISTS (SELECT FROM added)
 		ON CONFLICT (partition, stripe) DO UPDATE
 		SET messages = tallies.messages + excluded.messages, bytes = tallies.bytes + excluded.bytes
 	)
@@ -37,23 +42,30 @@ const insertPubsubTopics = `
 	INSERT INTO pubsub_topics SELECT * FROM unnest($1::int8[], $2::bytea[]) ORDER BY 1 ON CONFLICT DO NOTHING`
 
 // Append writes the entries in one transaction and one round trip.
-func (s shard) Append(ctx context.Context, entries []*messages.Entry) (added int, err error) {
+func (s shard) Append(ctx context.Context, entries []*messages.Entry) (int, error) {
+	if err := cmp.Or(s.down.within(outageLasts), s.stalled.within(outageLasts)); err != nil {
+		return 0, err
+	}
 	rows, err := columnsOf(entries)
 	if err != nil {
 		return 0, err
 	}
-	err = s.writers.do(ctx, func(conn *pgx.Conn) error {
-		// Between the two steps, another node's retention may drop the new partition.
-		for tries := 3; ; tries-- {
-			if added, err = rows.insert(ctx, conn); !hasCode(err, codeNoPartition) || tries == 0 {
-				return err
-			}
-			if err := createPartitions(ctx, conn, rows.time, s.options.now().UnixNano()); err != nil {
-				return err
-			}
+	return s.write(ctx, rows)
+}
+
+func (b *Backend) write(ctx context.Context, rows *columns) (added int, err error) {
+	insert := func(conn *pgx.Conn) (err error) {
+		added, err = rows.insert(ctx, conn)
+		return err
+	}
+	err = b.writers.do(ctx, insert)
+	// Between the two steps, another node's retention may drop the new partition.
+	for tries := 3; hasCode(err, codeNoPartition) && tries > 0; tries-- {
+		if err = b.createPartitions(ctx, rows.time); err == nil {
+			err = b.writers.do(ctx, insert)
 		}
-	})
-	if err != nil {
+	}
+	if err = b.noteWrite(err); err != nil {
 		return 0, err
 	}
 	return added, nil

@@ -21,6 +21,10 @@ func hasCode(err error, code string) bool {
 	return is && refusal.Code == code
 }
 
+func isTimeout(err error) bool {
+	return errors.Is(err, context.DeadlineExceeded) || pgconn.Timeout(err) && !errors.Is(err, context.Canceled)
+}
+
 // explained is an error of the driver in one line. The driver's own has a line
 // for each address and TLS mode that it tried.
 type explained struct {
@@ -38,7 +42,7 @@ func explain(err error) error {
 	line := err.Error()
 	if refusal, is := errors.AsType[*pgconn.PgError](err); is {
 		line = "PostgreSQL says: " + refusal.Message
-	} else if errors.Is(err, context.DeadlineExceeded) || pgconn.Timeout(err) && !errors.Is(err, context.Canceled) {
+	} else if isTimeout(err) {
 		line = "PostgreSQL did not answer in time"
 	} else if lookup, is := errors.AsType[*net.DNSError](err); is {
 		line = "cannot find PostgreSQL: " + lookup.Error()

@@ -19,22 +19,20 @@ func migrations() []string { return []string{createArchive} }
 // take turns, and all but the first find nothing to do.
 func (b *Backend) migrate(ctx context.Context, steps []string) error {
 	var version int
-	err := b.writers.do(ctx, func(conn *pgx.Conn) error {
-		return pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) (err error) {
-			if version, err = lockVersion(ctx, tx); err != nil || version == len(steps) {
+	err := b.writers.transact(ctx, func(tx pgx.Tx) (err error) {
+		if version, err = lockVersion(ctx, tx); err != nil || version == len(steps) {
+			return err
+		}
+		if version > len(steps) || version < 0 {
+			return errVersion(version, len(steps))
+		}
+		for _, step := range steps[version:] {
+			if _, err := tx.Exec(ctx, step); err != nil {
 				return err
 			}
-			if version > len(steps) || version < 0 {
-				return errVersion(version, len(steps))
-			}
-			for _, step := range steps[version:] {
-				if _, err := tx.Exec(ctx, step); err != nil {
-					return err
-				}
-			}
-			_, err = tx.Exec(ctx, `UPDATE schema_version SET version = $1`, len(steps))
-			return err
-		})
+		}
+		_, err = tx.Exec(ctx, `UPDATE schema_version SET version = $1`, len(steps))
+		return err
 	})
 	if err == nil && version < len(steps) {
 		b.options.Logger.Info("migrated the PostgreSQL schema", "from", version, "to", len(steps))

@@ -27,13 +27,18 @@ func (b *Backend) Note(ctx context.Context, name string) (value []byte, err erro
 
 // SetNote replaces what is kept under a name, for every node of the database.
 func (b *Backend) SetNote(ctx context.Context, name string, value []byte) error {
-	return b.writers.do(ctx, func(conn *pgx.Conn) error {
+	set := func(conn *pgx.Conn) error {
 		_, err := conn.Exec(ctx, setNote, name, value)
-		if hasCode(err, codeNoTable) {
-			if _, err = conn.Exec(ctx, lockSchema+"; "+createNotes); err == nil {
-				_, err = conn.Exec(ctx, setNote, name, value)
-			}
-		}
 		return err
+	}
+	err := b.writers.do(ctx, set)
+	if !hasCode(err, codeNoTable) {
+		return err
+	}
+	return b.writers.transact(ctx, func(tx pgx.Tx) error {
+		if _, err := tx.Exec(ctx, lockSchema+"; "+createNotes); err != nil {
+			return err
+		}
+		return set(tx.Conn())
 	})
 }

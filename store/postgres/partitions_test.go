@@ -19,7 +19,7 @@ import (
 )
 
 func holds(at int64) func(partition) bool {
-	return func(p partition) bool { return p.Since <= at && at < p.Until }
+	return func(p partition) bool { return p.holds(at) }
 }
 
 func TestPartitionsNeverOverlap(t *testing.T) {
@@ -27,7 +27,7 @@ func TestPartitionsNeverOverlap(t *testing.T) {
 		var all []partition
 		now := storetest.Epoch
 		for range 40 {
-			now += rapid.Int64Range(0, 500*narrowestSpan).Draw(t, "pause")
+			now += rapid.OneOf(rapid.Just[int64](0), rapid.Int64Range(0, 500*narrowestSpan)).Draw(t, "pause")
 			at := rapid.OneOf(rapid.Int64Range(now-100*narrowestSpan, now), rapid.Int64Range(0, math.MaxInt64-1)).Draw(t, "at")
 			if slices.ContainsFunc(all, holds(at)) {
 				continue
@@ -48,7 +48,9 @@ func TestPartitionsStayFew(t *testing.T) {
 	count := func(from, to int64, now func(at int64) int64) int {
 		var all []partition
 		for at := from; at < to; at = all[len(all)-1].Until {
-			all = append(all, partitionFor(at, now(at), all))
+			p := partitionFor(at, now(at), all)
+			p.Messages = sparseBelow
+			all = append(all, p)
 		}
 		return len(all)
 	}

@@ -157,6 +157,7 @@ func checkLookUps(t *testing.T, backend *Backend, entry *messages.Entry) {
 		explainPrepared(t, backend, sql, q.args...).reads(false, byKey)
 	}
 	explainPrepared(t, backend, loadBodies, [][]byte{entry.Hash}, 0, int64(math.MaxInt64)).reads(false, byKey)
+	explainPrepared(t, backend, readSlices, [][]byte{entry.Hash}, []int64{entry.Time()}, []int32{0}, sliceSize).reads(false, byKey)
 	explainPrepared(t, backend, insertEntries, "{}", "{}", "{}", "{}", "{}", "{}", "{}", "{}", "{}").reads(false, byKey)
 }
 

@@ -3,7 +3,9 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -15,40 +17,21 @@ const (
 	connectTimeout = 5 * time.Second
 )
 
-// sessionSettings pin the plans. Each statement has one right plan, whatever the
-// statistics say, and those of a young partition always say that it is empty. They
-// also make the server let go of the locks of a node that has vanished.
-const sessionSettings = `
-	SET search_path = wakurouter;
-	SET plan_cache_mode = force_generic_plan;
-	SET enable_seqscan = off;
-	SET enable_bitmapscan = off;
-	SET enable_sort = off;
-	SET enable_incremental_sort = off;
-	SET max_parallel_workers_per_gather = 0;
-	SET jit = off;
-	SET default_transaction_isolation = 'read committed';
-	SET idle_in_transaction_session_timeout = '10s';
-	SET tcp_keepalives_idle = 5;
-	SET tcp_keepalives_interval = 2;
-	SET tcp_keepalives_count = 5;
-	SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`
-
 // pool is a set of connections that are made when needed.
-type pool struct{ conns *pgxpool.Pool }
+type pool struct {
+	conns        *pgxpool.Pool
+	behindPooler atomic.Bool
+}
 
 // newPool returns a pool whose sockets all close when life ends.
-func newPool(life context.Context, config *pgxpool.Config, size int) (pool, error) {
+func newPool(life context.Context, config *pgxpool.Config, size int) (*pool, error) {
+	p := new(pool)
 	config = config.Copy()
 	config.MaxConns = int32(size)
 	config.PingTimeout = time.Second
-	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
-		ctx, cancel := context.WithTimeout(ctx, connectTimeout)
-		defer cancel()
-		_, err := conn.Exec(ctx, sessionSettings)
-		return err
-	}
+	config.BeforeConnect, config.AfterConnect = p.configure, p.setUp
 	each := config.ConnConfig
+	each.OnNotice = noteUnreplicated
 	each.ConnectTimeout = cmp.Or(each.ConnectTimeout, connectTimeout)
 	each.RuntimeParams["application_name"] = cmp.Or(each.RuntimeParams["application_name"], "wakurouter")
 	dial := each.DialFunc
@@ -59,8 +42,9 @@ func newPool(life context.Context, config *pgxpool.Config, size int) (pool, erro
 		}
 		return &socket{conn, context.AfterFunc(life, func() { _ = conn.Close() })}, nil
 	}
-	conns, err := pgxpool.NewWithConfig(life, config)
-	return pool{conns}, err
+	var err error
+	p.conns, err = pgxpool.NewWithConfig(life, config)
+	return p, err
 }
 
 type socket struct {
@@ -73,16 +57,35 @@ func (s *socket) Close() error {
 	return s.Conn.Close()
 }
 
-// do runs work, which must be safe to repeat. If the connection proves dead, as
+// do runs statements that need no transaction around them. Behind a pooler they
+// get one, for the sake of its settings.
+func (p *pool) do(ctx context.Context, work func(*pgx.Conn) error) error {
+	return p.use(ctx, func(conn *pgx.Conn) error {
+		if !isPooled(conn) {
+			return work(conn)
+		}
+		return inTransaction(ctx, conn, func(pgx.Tx) error { return work(conn) })
+	})
+}
+
+// transact runs work in a transaction.
+func (p *pool) transact(ctx context.Context, work func(pgx.Tx) error) error {
+	return p.use(ctx, func(conn *pgx.Conn) error { return inTransaction(ctx, conn, work) })
+}
+
+// use runs work, which must be safe to repeat. If the connection proves dead, as
 // all of them are after the server restarts, it tries once more on a new one.
-func (p pool) do(ctx context.Context, work func(*pgx.Conn) error) error {
+func (p *pool) use(ctx context.Context, work func(*pgx.Conn) error) error {
 	broken := false
 	attempt := func(conn *pgxpool.Conn) error {
 		err := work(conn.Conn())
 		broken = err != nil && conn.Conn().IsClosed()
-		return err
+		return cmp.Or(err, checkReplicated(conn.Conn()))
 	}
 	err := p.conns.AcquireFunc(ctx, attempt)
+	if errors.Is(err, errPoolerFound) {
+		err = p.conns.AcquireFunc(ctx, attempt)
+	}
 	if broken && ctx.Err() == nil {
 		p.conns.Reset()
 		err = p.conns.AcquireFunc(ctx, attempt)
@@ -90,8 +93,8 @@ func (p pool) do(ctx context.Context, work func(*pgx.Conn) error) error {
 	return explain(err)
 }
 
-func (p pool) close() {
-	if p.conns != nil {
+func (p *pool) close() {
+	if p != nil && p.conns != nil {
 		p.conns.Close()
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"sync/atomic"
 	"time"
 
 	"github.com/wakurouter/wakurouter/store"
@@ -29,7 +28,7 @@ type Options struct {
 	// MaxConns bounds the connections to the database, and is at least 3. Zero
 	// means DefaultMaxConns.
 	MaxConns int
-	// Logger is told of migrations and dropped partitions. Nil means no logs.
+	// Logger is told of migrations, and of partitions that go. Nil means no logs.
 	Logger *slog.Logger
 
 	// now decides how wide a new partition is. Nil means time.Now.
@@ -40,9 +39,10 @@ type Options struct {
 // processes, may share a database. It reconnects by itself.
 type Backend struct {
 	options          Options
-	readers, writers pool
+	readers, writers *pool
 	hangUp           context.CancelFunc
-	outage           atomic.Pointer[outage]
+	// down is the outage of everything, and stalled that of writes alone.
+	down, stalled outage
 }
 
 // Open connects to the database at a postgres:// URL, and creates or upgrades the

@@ -8,7 +8,8 @@ import (
 )
 
 // Topics are stored as 64-bit ids, which keeps the indexes small and keeps peers'
-// text out of SQL. Stored data depends on them, so they never change.
+// text out of SQL. Stored data depends on them, so they never change. Different
+// topics may share an id; see names.go.
 
 // mailID is the id of messages.MailTopic.
 const mailID = 0
@@ -37,7 +38,3 @@ func contentID(topic string) int64 {
 
 // hashFieldSize is what the hash adds to the encoding of an entry.
 const hashFieldSize = 2 + messages.HashSize
-
-// rowOverhead is about the disk that a row and its index entries take beyond the
-// entry's own size. BenchmarkArchive measures it.
-const rowOverhead = 1300

@@ -15,6 +15,9 @@ import (
 	"github.com/wakurouter/wakurouter/store"
 )
 
+// mostPassed is how many entries of other topics a scan passes over in one statement.
+const mostPassed = 1000
+
 var errMalformedRow = errors.New("the archive holds a malformed row")
 
 func (s shard) Scan(ctx context.Context, scan store.Scan) (matches []store.Match, err error) {
@@ -27,19 +30,45 @@ func (s shard) Scan(ctx context.Context, scan store.Scan) (matches []store.Match
 	if len(contents) == 0 && len(scan.ContentTopics) > 0 {
 		return nil, ctx.Err()
 	}
+	slices.Sort(contents)
+	contents = slices.Compact(contents)
 	err = s.read(ctx, func(conn *pgx.Conn) (err error) {
-		switch q := newStatement(scan); {
-		case len(scan.Hashes) > 0:
-			matches, err = q.run(ctx, conn, q.lookUp(contents))
-		case len(scan.Bloom) > 0 && len(contents) == 0:
-			matches, err = scanBloom(ctx, conn, scan)
-		default:
-			matches, err = q.run(ctx, conn, q.walk(contents))
-		}
+		matches, err = findNamed(ctx, conn, scan, contents)
 		return err
 	})
 	return matches, err
 }
+
+// findNamed goes on past the entries of other topics that share an id with the scan's.
+func findNamed(ctx context.Context, conn *pgx.Conn, scan store.Scan, contents []int64) (matches []store.Match, err error) {
+	for wanted := scan.Limit; ; scan.Limit = max(scan.Limit, min(4*scan.Limit, mostPassed)) {
+		found, err := findByIDs(ctx, conn, scan, contents)
+		if err != nil {
+			return nil, err
+		}
+		named, err := keepNamed(ctx, conn, scan, found)
+		if err != nil {
+			return nil, err
+		}
+		if matches = append(matches, named...); len(matches) >= wanted || len(found) < scan.Limit {
+			return matches[:min(len(matches), wanted)], nil
+		}
+		scan.After = &found[len(found)-1].Key
+	}
+}
+
+func findByIDs(ctx context.Context, conn *pgx.Conn, scan store.Scan, contents []int64) ([]store.Match, error) {
+	switch q := newStatement(scan); {
+	case len(scan.Hashes) > 0:
+		return q.run(ctx, conn, q.lookUp(contents))
+	case len(scan.Bloom) > 0 && len(contents) == 0:
+		return scanBloom(ctx, conn, scan)
+	default:
+		return q.run(ctx, conn, q.walk(contents))
+	}
+}
+
+func timeOf(match store.Match) int64 { return int64(binary.BigEndian.Uint64(match.Ref)) }
 
 // run returns the matches that the SQL finds. The Ref of each is its column
 // "time", which names its partition.
@@ -67,7 +96,7 @@ func (s shard) Load(ctx context.Context, matches []store.Match) ([]*messages.Ent
 	hashes, places := make([][]byte, len(matches)), make(map[string]int, len(matches))
 	first, last := int64(math.MaxInt64), int64(0)
 	for i := range matches {
-		at := int64(binary.BigEndian.Uint64(matches[i].Ref))
+		at := timeOf(matches[i])
 		first, last = min(first, at), max(last, at)
 		hashes[i] = matches[i].Hash[:]
 		places[string(hashes[i])] = i

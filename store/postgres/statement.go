@@ -90,15 +90,16 @@ func (s *statement) bounds() string {
 }
 
 // streams returns the column that the scan's streams share, and a query for its values.
+// A pubsub topic that has had no message has no stream, whatever its id makes with others.
 func (s *statement) streams(contents []int64) (column, query string) {
 	query = "SELECT id FROM pubsub_topics WHERE id <> " + strconv.Itoa(mailID)
 	if s.PubsubTopic != "" {
-		query = "SELECT " + s.number(pubsubID(s.PubsubTopic)) + " AS id"
+		query = "SELECT id FROM pubsub_topics WHERE id = " + s.number(pubsubID(s.PubsubTopic))
 	}
 	if len(contents) == 0 {
 		return "pubsub", query
 	}
-	return "topic", fmt.Sprintf("SELECT id # content AS id FROM (%s) p, unnest(%s) content", query, s.param(contents, "int8[]"))
+	return "topic", fmt.Sprintf("SELECT DISTINCT id # content AS id FROM (%s) p, unnest(%s) content", query, s.param(contents, "int8[]"))
 }
 
 // walk returns the SQL for a scan without hashes or a bloom filter.

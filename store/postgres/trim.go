@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -10,25 +11,27 @@ import (
 	"github.com/wakurouter/wakurouter/store"
 )
 
-// rowsPerDelete is the most rows that one transaction deletes, and the size up to
-// which a partition is cheap enough to trim row by row.
-const rowsPerDelete = 10_000
+const (
+	// rowsPerDelete is the most rows that one statement deletes, and the size up to
+	// which a partition is cheap enough to trim row by row.
+	rowsPerDelete = 10_000
+	// smallBytes is the most disk that is held back by not dropping a young partition.
+	smallBytes = 64 << 20
+)
 
 // Trim drops the partitions that are out of the retention. Where a bound runs
 // through a large partition that is at most a third of the archive, that too goes
 // whole: early for the bound on bytes, and late for the others. Any other is cut
 // exactly. One node trims at a time, and for the rest the call does nothing.
 func (b *Backend) Trim(ctx context.Context, retention store.Retention, now time.Time) (removed int64, err error) {
-	for more := retention != (store.Retention{}); more && err == nil; {
-		var step trimmed
-		err = b.writers.do(ctx, func(conn *pgx.Conn) error {
-			return pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) (err error) {
-				step, err = trimOldest(ctx, tx, retention, now.UnixNano())
-				return err
-			})
+	for step := (trimmed{more: retention != store.Retention{}}); step.more && err == nil; {
+		from := step.next
+		err = b.writers.transact(ctx, func(tx pgx.Tx) (err error) {
+			step, err = b.trimOldest(ctx, tx, retention, from, now.UnixNano())
+			return err
 		})
 		if err == nil {
-			removed, more = removed+step.messages, step.messages > 0 || step.dropped != ""
+			removed += step.messages
 		}
 		if err == nil && step.dropped != "" {
 			b.options.Logger.Info("dropped a partition of history", "partition", step.dropped, "messages", step.messages)
@@ -40,28 +43,20 @@ func (b *Backend) Trim(ctx context.Context, retention store.Retention, now time.
 	return removed, err
 }
 
+// trimmed is what one transaction of a trim did.
 type trimmed struct {
 	messages int64
 	dropped  string
+	// more says to go on, with the partitions from the time next. A trim never turns
+	// back, so that backdated writes cannot keep it from the later ones.
+	more bool
+	next int64
 }
 
-// excess is how far an archive is beyond its retention.
+// excess is how far partitions are beyond a retention.
 type excess struct{ before, messages, bytes int64 }
 
-func trimOldest(ctx context.Context, tx pgx.Tx, retention store.Retention, now int64) (step trimmed, err error) {
-	var ours bool
-	if err := tx.QueryRow(ctx, tryLockTrim).Scan(&ours); err != nil || !ours {
-		return step, err
-	}
-	partitions, err := listPartitions(ctx, tx)
-	if err != nil || len(partitions) == 0 {
-		return step, err
-	}
-	var total store.Usage
-	for _, p := range partitions {
-		total.Messages, total.Bytes = total.Messages+p.Messages, total.Bytes+p.Bytes
-	}
-	var over excess
+func excessOf(total store.Usage, retention store.Retention, now int64) (over excess) {
 	if retention.Age > 0 {
 		over.before = max(now-int64(retention.Age), 0)
 	}
@@ -71,19 +66,50 @@ func trimOldest(ctx context.Context, tx pgx.Tx, retention store.Retention, now i
 	if retention.Bytes > 0 {
 		over.bytes = max(total.Bytes-retention.Bytes, 0)
 	}
+	return over
+}
 
-	oldest := partitions[0]
-	goesWhole := oldest.Messages > rowsPerDelete && oldest.Messages <= total.Messages/3
-	// A partition that is still being written may hold more than was counted.
-	outnumbered := oldest.Until <= now && (over.messages >= max(oldest.Messages, 1) || over.bytes >= max(oldest.Bytes, 1))
-	switch {
-	case oldest.Until <= over.before || outnumbered || goesWhole && over.bytes > 0:
-		step.dropped = oldest.Name
-		step.messages, err = oldest.drop(ctx, tx)
-	case !goesWhole && (oldest.Since < over.before || over.messages > 0 || over.bytes > 0):
-		step.messages, err = over.delete(ctx, tx, partitions)
+// trimOldest drops or cuts the first partition that needs it, of those from a time on.
+func (b *Backend) trimOldest(ctx context.Context, tx pgx.Tx, retention store.Retention, from, now int64) (step trimmed, err error) {
+	var ours bool
+	if err := tx.QueryRow(ctx, tryLockTrim).Scan(&ours); err != nil || !ours {
+		return step, err
 	}
-	return step, err
+	if _, err := tx.Exec(ctx, commitLocally); err != nil {
+		return step, err
+	}
+	partitions, err := b.mendPartitions(ctx, tx)
+	for i, p := range partitions {
+		if p.Since < from {
+			continue
+		}
+		total := usageOf(partitions[i:])
+		over := excessOf(total, retention, now)
+		if p.Since >= over.before && over.messages == 0 && over.bytes == 0 {
+			break
+		}
+		goesWhole := p.Messages > rowsPerDelete && p.Messages <= total.Messages/3
+		// A partition that is still being written may hold more than was counted.
+		outnumbered := p.Until <= now && (over.messages >= max(p.Messages, 1) || over.bytes >= max(p.bytes(), 1))
+		spared := p.young(now) && p.Messages <= rowsPerDelete && p.bytes() <= smallBytes
+		// One that took a whole gap may be too wide to wait for.
+		overdue := p.Since < over.before && p.Until-over.before > max(narrowestSpan, int64(retention.Age)/3)
+		step = trimmed{more: true, next: p.Until}
+		switch {
+		case !spared && (p.Until <= over.before || outnumbered || goesWhole && over.bytes > 0):
+			step.dropped = p.Name
+			step.messages, err = p.drop(ctx, tx)
+			return step, err
+		case goesWhole && !overdue:
+			return trimmed{}, nil
+		case p.Messages > 0:
+			if step.messages, err = p.cut(ctx, tx, over); step.messages >= rowsPerDelete {
+				step.next = p.Since
+			}
+			return step, err
+		}
+	}
+	return trimmed{}, err
 }
 
 // deleteOldest numbers the oldest rows of a partition, and deletes those that are
@@ -107,32 +133,19 @@ const deleteOldest = `
 	)
 	SELECT count(*) FROM gone`
 
-// delete cuts into the oldest partition that is not empty.
-func (over excess) delete(ctx context.Context, tx pgx.Tx, partitions []partition) (removed int64, err error) {
-	for len(partitions) > 1 && partitions[0].Messages == 0 {
-		partitions = partitions[1:]
+// cut deletes the oldest rows: first for the bounds on count and bytes, and then for age.
+func (p partition) cut(ctx context.Context, tx pgx.Tx, over excess) (removed int64, err error) {
+	weight := int64(math.Ceil(float64(over.bytes) * float64(p.Weight) / float64(max(p.bytes(), 1))))
+	deleteUpTo := func(until, limit, messages, weight int64) (deleted int64) {
+		err = tx.QueryRow(ctx, fmt.Sprintf(deleteOldest, p.table()),
+			until, limit, rowOverhead, over.before, messages, weight, p.Name).Scan(&deleted)
+		return deleted
 	}
-	p := partitions[0]
-	until, limit := over.before, int64(rowsPerDelete)
-	if over.messages > 0 || over.bytes > 0 {
-		// Rows that are only too old are left to the next step.
-		until, limit = p.Until, min(limit, max(over.messages, over.bytes/rowOverhead+1))
+	if over.messages > 0 || weight > 0 {
+		removed = deleteUpTo(p.Until, min(rowsPerDelete, max(over.messages, weight/rowOverhead+1)), over.messages, weight)
 	}
-	err = tx.QueryRow(ctx, fmt.Sprintf(deleteOldest, p.table()),
-		until, limit, rowOverhead, over.before, over.messages, over.bytes, p.Name).Scan(&removed)
+	if err == nil && p.Since < over.before {
+		removed += deleteUpTo(over.before, rowsPerDelete, 0, 0)
+	}
 	return removed, err
 }
-
-// Older returns about how many entries have an Entry.Time before t.
-func (b *Backend) Older(ctx context.Context, t time.Time) (count int64, err error) {
-	err = b.writers.do(ctx, func(conn *pgx.Conn) error {
-		return conn.QueryRow(ctx, countOlder, t.UnixNano()).Scan(&count)
-	})
-	return count, err
-}
-
-// countOlder takes the tally of each partition, and of the one that the time runs
-// through the share of its span.
-const countOlder = `
-	SELECT coalesce(sum(messages * least(1, ($1::int8 - since)::numeric / (until - since))), 0)::int8
-	FROM partitions JOIN tallies ON partition = name WHERE since < $1`

@@ -31,6 +31,7 @@ func Run(t *testing.T, create Create) {
 	}{
 		{"AppendIsIdempotent", appendIsIdempotent},
 		{"LargestEntries", largestEntries},
+		{"CraftedTopics", craftedTopics},
 		{"PagingDuringWrites", pagingDuringWrites},
 		{"CancelledScan", cancelledScan},
 		{"TrimByAge", trimByAge},
