@@ -52,24 +52,27 @@ func withoutPath(err error) error {
 
 // loadKey returns the key in the data directory, which it makes if there is
 // none. The file holds a secp256k1 key in hex, as nwaku's --nodekey takes it.
-func loadKey(dir string) (crypto.PrivKey, error) {
+func loadKey(dir string) (key crypto.PrivKey, isNew bool, err error) {
 	if dir == "" {
-		return newKey()
+		key, err = newKey()
+		return key, true, err
 	}
 	path := filepath.Join(dir, keyFile)
 	saved, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return createKey(path)
+		key, err = createKey(path)
+		return key, true, err
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the node key: %w", err)
+		return nil, false, fmt.Errorf("cannot read the node key: %w", err)
 	}
 	text, _, _ := transform.String(unicode.BOMOverride(transform.Nop), string(saved)) // what is not text is not hex either
 	raw, err := hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "0x"))
 	if err != nil || len(raw) != 32 {
-		return nil, fmt.Errorf("node key %s is not 64 hex digits: restore it, or remove it to get a new identity", path)
+		return nil, false, fmt.Errorf("node key %s is not 64 hex digits: restore it, or remove it to get a new identity", path)
 	}
-	return crypto.UnmarshalSecp256k1PrivateKey(raw)
+	key, err = crypto.UnmarshalSecp256k1PrivateKey(raw)
+	return key, false, err
 }
 
 func newKey() (crypto.PrivKey, error) {

@@ -39,6 +39,7 @@ const (
 type Node struct {
 	config   Config
 	identity crypto.PrivKey
+	isNew    bool // the identity was made for this run
 	metrics  *prometheus.Registry
 	tree     *actors.Tree
 	server   atomic.Pointer[transport.Server]

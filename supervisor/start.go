@@ -83,7 +83,7 @@ func (n *Node) loadKey() (err error) {
 	case network.Identity != nil:
 		n.identity = network.Identity
 	default:
-		n.identity, err = loadKey(n.config.DataDir)
+		n.identity, n.isNew, err = loadKey(n.config.DataDir)
 		network.Identity = n.identity
 	}
 	return err
@@ -143,7 +143,7 @@ func (n *Node) joinNetwork() error {
 	}
 	server, err := transport.Serve(c.Network, transport.Node{
 		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
-		Validation: n.validation, PeersFile: peers,
+		Validation: n.validation, IsNew: n.isNew, PeersFile: peers,
 		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
 	})
 	if err == nil {

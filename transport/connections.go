@@ -209,6 +209,8 @@ func (cs *connections) peers() []*messages.Peer {
 			Protocols: slices.Sorted(slices.Values(protocol.ConvertToStrings(protocols))),
 			Inbound:   latest.Stat().Direction == network.DirInbound,
 		}
+		standing, _ := cs.server.relay.Standing(latest.RemotePeer()) // one that does not relay has none
+		p.Score = standing.Score
 		for _, c := range ofPeer {
 			pushes, pushedBytes := c.link.Usage()
 			p.Requests += c.requests.Load()

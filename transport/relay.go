@@ -29,6 +29,7 @@ func (s *Server) startRelay() (err error) {
 		Cluster:   s.node.Cluster,
 		Named:     s.namedPeers(),
 		IsChosen:  s.isChosen,
+		IsNew:     s.node.IsNew,
 		Logger:    s.node.Logger,
 		Metrics:   s.node.Metrics,
 		Supervise: s.node.Supervise,

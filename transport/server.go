@@ -36,6 +36,8 @@ type Node struct {
 	Validation *Validation
 	// PeersFile keeps discovered peers for the next run. Empty means none.
 	PeersFile string
+	// IsNew says that the identity was made for this run.
+	IsNew bool
 	// HasStore offers the store protocols.
 	HasStore bool
 	Logger   *slog.Logger

@@ -22,6 +22,7 @@ const (
 	busyRetry, busyFor = 20 * time.Millisecond, 5 * time.Second
 	// maxControlEntries bounds a control message, whose entries take far more memory than bytes.
 	maxControlEntries = 4096
+	seqnoSize         = 8
 )
 
 // intake is the one way in for peers' frames. It takes one at a time, but for those that
@@ -46,12 +47,16 @@ func (t *intake) take(in *inbound, frame []byte) bool {
 	defer in.taking.Store(false)
 	t.turn.Lock()
 	defer t.turn.Unlock()
-	if !t.takeTopics(in, frame) {
+	if !in.isCutOff() && !t.takeTopics(in, frame) {
 		return false
 	}
 	return eachField(frame, func(number protowire.Number, value []byte) bool {
 		switch {
 		case t.relay.ctx.Err() != nil: // no pong may confirm what is not taken
+		case in.isCutOff():
+			if number == messageField {
+				t.relay.metrics.dropped(fromGraylisted, 1)
+			}
 		case number == messageField:
 			return t.takeMessage(in, value)
 		case number == controlField:
@@ -102,6 +107,9 @@ func (t *intake) takeMessage(in *inbound, encoded []byte) bool {
 		t.relay.metrics.dropped(signed, 1)
 	case gossiped.From != nil || gossiped.Seqno != nil || gossiped.Key != nil:
 		t.relay.metrics.dropped(authored, 1)
+		if size := len(gossiped.Seqno); size != 0 && size != seqnoSize { // nwaku passes on any other
+			t.relay.locked(func() { in.punish(topic, time.Now()) })
+		}
 	default:
 		t.accept(in, topic, gossiped.GetData())
 	}
@@ -132,6 +140,7 @@ func (t *intake) accept(in *inbound, topic string, data []byte) {
 	m := newMessage(id, topic, data, expires)
 	m.knownTo = []*link{from}
 	r.locked(func() {
+		from.conduct.delivered(topic)
 		m.twinOn = r.seen.add(id, topic, m.came)
 		if m.twinOn == "" {
 			r.recent.add(m)
@@ -143,7 +152,7 @@ func (t *intake) accept(in *inbound, topic string, data []byte) {
 		}
 	})
 	if m.twinOn == "" {
-		t.tell(from, messageFrame(topic, id[:]))
+		r.router.spread(m)
 	}
 }
 
@@ -210,7 +219,10 @@ func (t *intake) takeControl(from *link, encoded []byte) bool {
 				return len(id) != len(messageID{}) || t.relay.isKnown(sighting{messageID([]byte(id)), have.GetTopicID()})
 			})
 		}
-		from.takeRequests(control.GetIwant(), time.Now())
+		from.takeMeshControl(control, time.Now())
+		if !from.isBelow(gossipThreshold) {
+			from.takeRequests(control.GetIwant(), time.Now())
+		}
 	})
 	for _, frame := range controlFrames(control, goFrameLimit) {
 		t.tell(from, frame)

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"sync"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -41,7 +42,7 @@ func (t *intake) judge(in *inbound, s sighting, data []byte) *messages.WakuMessa
 	r := t.relay
 	decoded := decode(r.config.Cluster, s.topic, data)
 	if decoded == nil {
-		t.refuse(s)
+		t.refuse(in, s, wire.NoNodeTakes(data))
 		return nil
 	}
 	candidate := messages.Candidate{PubsubTopic: s.topic, Message: decoded, ID: s.id}
@@ -60,15 +61,20 @@ func (t *intake) judge(in *inbound, s sighting, data []byte) *messages.WakuMessa
 	case messages.Accept:
 		return decoded
 	case messages.Reject:
-		t.refuse(s)
+		t.refuse(in, s, true)
 	default: // it stays unseen, since a later copy may pass
 		r.metrics.dropped(ignored, 1)
 	}
 	return nil
 }
 
-func (t *intake) refuse(s sighting) {
-	t.relay.locked(func() { t.relay.refused.Add(s, struct{}{}) })
+// refuse drops a message for good. Its peer is at fault only if no node would have taken it.
+func (t *intake) refuse(in *inbound, s sighting, atFault bool) {
+	t.relay.locked(func() {
+		if t.relay.refused.Add(s, struct{}{}); atFault {
+			in.punish(s.topic, time.Now())
+		}
+	})
 	t.relay.metrics.dropped(invalid, 1)
 }
 

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"context"
+	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -57,9 +58,20 @@ type link struct {
 	// topics are the peer's, as it last named them. They are nil until it has.
 	topics map[string]bool
 	// greeted is whether it has named them since it was last without a connection.
-	greeted      bool
-	answersPings bool
-	reads        readLimit
+	greeted   bool
+	greetedAt time.Time
+	// answersPings is of its present stream, and hasPonged of any.
+	answersPings, hasPonged bool
+	reads                   readLimit
+
+	mesh    mesh
+	conduct *conduct
+	// publicAt is its address, if that is a public one, and crowd counts the relay peers there.
+	publicAt netip.Prefix
+	crowd    int
+	// score is as of the last rescore, and so is graylisted, which needs no lock.
+	score      float64
+	graylisted atomic.Bool
 
 	backlog      backlog
 	control      [][]byte
@@ -71,6 +83,14 @@ type link struct {
 	// asked counts the messages that it asked for in this second.
 	asked      int
 	eagerUntil time.Time
+}
+
+func newLink(r *Relay, id peer.ID, named bool, now time.Time) *link {
+	return &link{
+		relay: r, peer: id, named: named, wake: make(chan struct{}, 1), backlog: newBacklog(&r.owed),
+		downSince: now, lastWell: now, oneWayPatience: patience, reads: readLimit{ours: r.config.Cluster.MessageLimit()},
+		mesh: newMesh(r.parted), conduct: newConduct(now),
+	}
 }
 
 func (l *link) signal() {
@@ -91,7 +111,7 @@ func (l *link) wants(topic string) bool { return l.topics[topic] || l.named && l
 
 // isEager reports whether the peer is owed every message, in the mesh or not.
 func (l *link) isEager(now time.Time) bool {
-	return l.named || !l.isOpen() || l.in == nil || now.Before(l.eagerUntil)
+	return l.named || !l.isBelow(gossipThreshold) && (!l.isOpen() || l.in == nil || now.Before(l.eagerUntil))
 }
 
 const noStream = "no relay stream to it is open"
@@ -116,17 +136,25 @@ func (l *link) offer(m *message) {
 	}
 }
 
+// obstacleTo says why the peer cannot be sent a message at some time. It is empty if it can.
+func (l *link) obstacleTo(m *message, at time.Time) string {
+	switch {
+	case m.isTooOld(at):
+		return tooOld
+	case l.isBelow(publishThreshold):
+		return lowScore
+	case l.isOpen() && l.greeted && !l.reads.fits(m): // or else the sender sees to it
+		return tooLarge
+	case l.topics[m.twinOn] && l.reads.stated == 0:
+		return sameID
+	}
+	return ""
+}
+
 // owe adds a message to the backlog, or counts it. It reports whether the peer will take it.
 func (l *link) owe(m *message) bool {
-	switch {
-	case !m.expires.IsZero() && m.isTooOld(time.Now()):
-		l.relay.metrics.dropped(tooOld, 1)
-		return false
-	case l.isOpen() && l.greeted && !l.reads.fits(m): // or else the sender sees to it
-		l.relay.metrics.dropped(tooLarge, 1)
-		return false
-	case l.topics[m.twinOn] && l.reads.stated == 0:
-		l.relay.metrics.dropped(sameID, 1)
+	if obstacle := l.obstacleTo(m, time.Now()); obstacle != "" {
+		l.relay.metrics.dropped(obstacle, 1)
 		return false
 	}
 	l.backlog.add(m)
@@ -204,6 +232,12 @@ func (l *link) connection() network.Conn {
 		}
 	}
 	return nil
+}
+
+func (l *link) hangUpAll() {
+	for _, conn := range l.relay.config.Host.Network().ConnsToPeer(l.peer) {
+		l.hangUp(conn)
+	}
 }
 
 // hangUp closes a connection that is past mending. Whoever dialled it dials again.

@@ -87,11 +87,8 @@ func (r *Relay) linkTo(id peer.ID) *link {
 	if !named && !r.makeRoom() && (r.config.IsChosen == nil || !r.config.IsChosen(id)) {
 		return nil
 	}
-	l := &link{
-		relay: r, peer: id, named: named, wake: make(chan struct{}, 1), backlog: newBacklog(&r.owed),
-		downSince: time.Now(), lastWell: time.Now(), oneWayPatience: patience,
-		reads: readLimit{ours: r.config.Cluster.MessageLimit()},
-	}
+	l := newLink(r, id, named, time.Now())
+	r.restoreConduct(l, time.Now())
 	r.links[id] = l
 	r.supervise("relay-link", l.own)
 	return l
@@ -117,6 +114,7 @@ func (r *Relay) forget(l *link, reason string) {
 	}
 	l.gone, l.topics, l.control = true, nil, nil // recent messages may still point to it
 	l.interrupt(streamEnded)
+	r.retainConduct(l)
 	delete(r.links, l.peer)
 }
 

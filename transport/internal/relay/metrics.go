@@ -7,17 +7,19 @@ import (
 
 // Why a message was not taken in, or did not reach a peer. docs/relay.md explains each.
 const (
-	invalid       = "validation_failed"
-	ignored       = "validation_ignored"
-	signed        = "unexpected_signature"
-	authored      = "unexpected_auth_info"
-	unservedTopic = "unserved_topic"
-	unreadable    = "unreadable_frame"
-	nodeBusy      = "node_busy"
-	overQuota     = "over_quota"
+	invalid        = "validation_failed"
+	ignored        = "validation_ignored"
+	signed         = "unexpected_signature"
+	authored       = "unexpected_auth_info"
+	unservedTopic  = "unserved_topic"
+	unreadable     = "unreadable_frame"
+	nodeBusy       = "node_busy"
+	overQuota      = "over_quota"
+	fromGraylisted = "graylisted"
 
 	publishFailed = "publish_failed"
 	tooOld        = "too_old_to_forward"
+	lowScore      = "low_score"
 	forgotten     = "forgotten"
 	tooLarge      = "too_large_for_peer"
 	sameID        = "same_id_on_other_topic"
@@ -38,6 +40,7 @@ const (
 	stalled          mishap = "stalled"
 	oneWay           mishap = "one_way"
 	controlQueueFull mishap = "control_queue_full"
+	graylist         mishap = "graylisted"
 	tooManyPeers     mishap = "too_many_peers"
 )
 
@@ -59,6 +62,9 @@ func newMetrics(r *Relay) *metrics {
 	gauge("wakurouter_relay_peers", "Connected relay peers.", func() int { return r.countLinks((*link).isOpen) })
 	gauge("wakurouter_relay_named_peers_down", "Configured relay peers with which messages cannot flow.", func() int {
 		return r.countLinks(func(l *link) bool { return l.named && l.trouble() != "" })
+	})
+	gauge("wakurouter_relay_peers_scored_out", "Relay peers that a negative score keeps out of the meshes.", func() int {
+		return r.countLinks(func(l *link) bool { return l.isOpen() && l.isBelow(0) })
 	})
 	gauge("wakurouter_relay_backlog_bytes", "Messages that relay peers have not yet confirmed.", func() int { return r.owed })
 	return &metrics{

@@ -48,6 +48,9 @@ func (l *link) own(ctx context.Context) {
 			if conn != last { // the peer may have restarted
 				l.reads.pardon()
 				l.greeted = l.greeted && l.in != nil
+				if !l.answered.IsZero() {
+					l.mesh.reconnect(time.Now())
+				}
 			}
 		})
 		if gone {

@@ -30,6 +30,9 @@ func (r readLimit) bytes() int {
 	return limit
 }
 
+// isOurs reports whether the peer is a wakurouter.
+func (r readLimit) isOurs() bool { return r.stated > 0 || r.byAgent }
+
 func (r readLimit) fits(m *message) bool { return len(m.frame) <= r.bytes() }
 
 // strike is told the largest message under way when the peer ended a stream. It keeps

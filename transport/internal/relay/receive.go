@@ -5,10 +5,13 @@ import (
 	"context"
 	"encoding/binary"
 	"io"
+	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -44,7 +47,7 @@ func (r *Relay) receive(stream network.Stream) {
 	in := &inbound{link: l, stream: stream, sender: validate.Sender{Address: address.String(), Peer: string(l.peer), Relays: true}}
 	// Go's pubsub bundles messages up to its own limit, whatever ours is.
 	longest := max(r.config.Cluster.MessageLimit()+envelope, goFrameLimit)
-	for reader := bufio.NewReader(in); ; {
+	for reader := bufio.NewReader(in); !in.isCutOff(); {
 		frame, err := readFrame(reader, longest)
 		if err != nil {
 			if messages.AsFailure(err).Code == messages.Code_CODE_TOO_LARGE {
@@ -60,16 +63,20 @@ func (r *Relay) receive(stream network.Stream) {
 
 // adopt makes a stream its link's, and counts the caller among the tasks. The caller
 // waits for lastRead before it reads, and closes read when it has done. The link is nil
-// if the relay has no room or is stopping.
+// if the relay has no room or is stopping, or the peer is graylisted.
 func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastRead <-chan struct{}) {
 	dialled := slices.ContainsFunc(r.config.Host.Network().ConnsToPeer(stream.Conn().RemotePeer()),
 		func(conn network.Conn) bool { return conn.Stat().Direction == network.DirOutbound })
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	l = r.linkTo(stream.Conn().RemotePeer())
-	if l == nil {
+	if l == nil || l.graylisted.Load() {
+		why := tooManyPeers
+		if l != nil {
+			why = graylist
+		}
 		if r.ctx.Err() == nil { // nim-libp2p would answer a mere reset with another stream, for ever
-			r.metrics.befell(tooManyPeers)
+			r.metrics.befell(why)
 			r.start(func(context.Context) { _ = stream.Conn().CloseWithError(network.ConnRateLimited) })
 		}
 		return nil, nil
@@ -79,6 +86,7 @@ func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastR
 	}
 	l.in, l.oneWayPatience = stream, patience
 	l.address, l.dialled = limit.AddressAt(stream.Conn().RemoteMultiaddr()).AsSlice(), dialled
+	l.publicAt = publicNetworkAt(stream.Conn().RemoteMultiaddr())
 	lastRead, l.inRead = l.inRead, read
 	l.answersPings = false // it may have come back as another program
 	if l.out != nil {      // Go's pubsub forgot our topics when its last stream ended
@@ -87,6 +95,13 @@ func (r *Relay) adopt(stream network.Stream, read chan struct{}) (l *link, lastR
 	l.signal()
 	r.tasks.Add(1)
 	return l, lastRead
+}
+
+func publicNetworkAt(remote ma.Multiaddr) netip.Prefix {
+	if !manet.IsPublicAddr(remote) {
+		return netip.Prefix{}
+	}
+	return limit.NetworkAt(remote)
 }
 
 // readFrame returns nil for a frame over the limit, having passed over it.
@@ -117,6 +132,14 @@ type inbound struct {
 	sender validate.Sender
 	// hasNamedTopics is set by the first subscription on it, which outdates those of earlier streams.
 	hasNamedTopics bool
+	cutOff         bool
+}
+
+// isCutOff reports whether the peer has been graylisted while on this stream. Nothing more is
+// taken from it then, not even a ping, whose pong would confirm what was dropped.
+func (in *inbound) isCutOff() bool {
+	in.cutOff = in.cutOff || in.graylisted.Load()
+	return in.cutOff
 }
 
 // Read takes any progress as a reason to go on waiting: a pong may be behind it.
@@ -135,7 +158,7 @@ func (in *inbound) takePing(number protowire.Number, value []byte) {
 		in.pong = field(pongField, value)
 		in.signal()
 	case number == pongField && len(value) == 8:
-		in.answersPings = true
+		in.answersPings, in.hasPonged = true, true
 		in.confirm(binary.BigEndian.Uint64(value))
 	}
 }
@@ -145,7 +168,7 @@ func (in *inbound) takePing(number protowire.Number, value []byte) {
 func (in *inbound) takeTopics(changes map[string]bool, messageLimit uint64) {
 	first := in.topics == nil
 	if !in.hasNamedTopics {
-		in.hasNamedTopics, in.topics = true, map[string]bool{}
+		in.hasNamedTopics, in.topics, in.greetedAt = true, map[string]bool{}, time.Now()
 		in.reads.stated = int(min(messageLimit, messages.LargestMessageSize))
 	}
 	for topic, subscribes := range changes {

@@ -2,7 +2,8 @@
 //
 // Each peer has a link, which owns its streams and what it is owed, and outlives
 // both streams and connections. go-libp2p-pubsub is the router: it keeps the
-// meshes and gossips, but sees no socket, and of a message only its id.
+// meshes and gossips, but sees no socket, and of a message only its id. The links keep
+// the scores, since only they know what was rejected, and the router asks for them.
 package relay
 
 import (
@@ -32,6 +33,8 @@ type Config struct {
 	Cluster messages.Cluster
 	// Named are the peers that the operator asked for. Dialling them is the caller's job.
 	Named []peer.ID
+	// IsNew says that the node has never run under its identity, so that no peer remembers it.
+	IsNew bool
 	// IsChosen reports whether the node has dialled a peer, which then has a link however many others do. It may be nil.
 	IsChosen func(peer.ID) bool
 	Logger   *slog.Logger
@@ -58,6 +61,8 @@ type Relay struct {
 	metrics *metrics
 	intake  *intake
 	router  *router
+	// parted is when a peer may last have seen an earlier run of the node. It is zero if none can have.
+	parted time.Time
 
 	ctx   context.Context
 	stop  context.CancelFunc
@@ -70,6 +75,8 @@ type Relay struct {
 	recent recent
 	// refused is apart from seen, so that a flood of bad messages makes no good one new again.
 	refused *simplelru.LRU[sighting, struct{}]
+	// conducts are those of peers that did harm and have no link.
+	conducts *simplelru.LRU[peer.ID, *conduct]
 	// owed is the memory that all backlogs take.
 	owed int
 }
@@ -97,9 +104,13 @@ func newRelay(config Config) *Relay {
 	for _, topic := range config.Cluster.Topics() {
 		r.topics[topic] = topic
 	}
+	if !config.IsNew {
+		r.parted = time.Now()
+	}
 	r.hello = helloFrames(config.Cluster.Topics(), config.Cluster.MessageLimit())
 	r.recent = newRecent(config.Cluster.MessageLimit())
-	r.refused, _ = simplelru.NewLRU[sighting, struct{}](maxRefused, nil) // fails only for a size under one
+	r.refused, _ = simplelru.NewLRU[sighting, struct{}](maxRefused, nil) // neither fails for a size above zero
+	r.conducts, _ = simplelru.NewLRU[peer.ID, *conduct](retainedScores, nil)
 	r.intake = newIntake(r)
 	r.metrics = newMetrics(r)
 	return r

@@ -16,10 +16,8 @@ import (
 
 // awayOn returns a link with a peer that is away, and has no owner.
 func awayOn(r *Relay, topic string, named bool) *link {
-	l := &link{
-		relay: r, peer: peer.ID(fmt.Sprint(len(r.links))), named: named, topics: map[string]bool{topic: true},
-		backlog: backlog{total: &r.owed}, downSince: time.Now(),
-	}
+	l := newLink(r, peer.ID(fmt.Sprint(len(r.links))), named, time.Now())
+	l.topics = map[string]bool{topic: true}
 	r.links[l.peer] = l
 	return l
 }

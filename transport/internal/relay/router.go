@@ -29,12 +29,13 @@ const (
 	routerFrame = 4 << 20
 )
 
-// router is go-libp2p-pubsub, on a host of make-believe. It is told what peers
-// send, with each message cut down to its id, and its tracer hears what it
+// router is go-libp2p-pubsub, on a host of make-believe. It is told of peers' topics and
+// control messages, and the id of each new message, and its tracer hears what it
 // would send. So it holds no payload, and never sees a stream fail.
 type router struct {
-	relay *Relay
-	bus   event.Bus
+	relay  *Relay
+	bus    event.Bus
+	topics map[string]*pubsub.Topic
 	// arrivals tells pubsub of a new seat, and handler is how it reads one.
 	arrivals event.Emitter
 	handler  network.StreamHandler
@@ -54,7 +55,7 @@ type seat struct {
 }
 
 func newRouter(r *Relay) (_ *router, err error) {
-	rt := &router{relay: r, bus: eventbus.NewBus(), seats: map[peer.ID]*seat{}}
+	rt := &router{relay: r, bus: eventbus.NewBus(), topics: map[string]*pubsub.Topic{}, seats: map[peer.ID]*seat{}}
 	if rt.arrivals, err = rt.bus.Emitter(new(event.EvtPeerProtocolsUpdated)); err != nil {
 		return nil, err
 	}
@@ -70,6 +71,7 @@ func newRouter(r *Relay) (_ *router, err error) {
 		if err != nil {
 			return nil, err
 		}
+		rt.topics[name] = topic
 	}
 	return rt, nil
 }
@@ -83,6 +85,9 @@ func (rt *router) options() []pubsub.Option {
 			return pubsub.GossipSubDefaultFeatures(feature, pubsub.GossipSubID_v11)
 		}),
 		pubsub.WithGossipSubParams(params),
+		pubsub.WithPeerScore(
+			&pubsub.PeerScoreParams{AppSpecificScore: rt.rankOf, AppSpecificWeight: 1, DecayInterval: decayEvery, DecayToZero: decayToZero},
+			&pubsub.PeerScoreThresholds{GossipThreshold: gossipThreshold, PublishThreshold: publishThreshold, GraylistThreshold: graylistThreshold}),
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign),
 		pubsub.WithNoAuthor(),
 		pubsub.WithMessageIdFn(func(m *pubsubpb.Message) string { return string(m.GetData()) }),
@@ -93,6 +98,19 @@ func (rt *router) options() []pubsub.Option {
 		pubsub.WithRawTracer(tracer{rt}),
 		pubsub.WithLogger(slog.New(slog.DiscardHandler)), // its lines tie peers to topics
 	}
+}
+
+// rankOf is all of a peer's score in pubsub, whose own terms have no weight.
+func (rt *router) rankOf(id peer.ID) (rank float64) {
+	tracer{rt}.withLink(id, func(l *link) { rank = l.rank() })
+	return rank
+}
+
+// spread has the router forward a peer's message and gossip of it. It goes in as the node's own,
+// for which pubsub's scoring keeps no record. The message itself knows who has had it.
+func (rt *router) spread(m *message) {
+	id := m.id                                          // a slice of the message's own would keep its frame alive
+	_ = rt.topics[m.topic].Publish(rt.relay.ctx, id[:]) // it fails only when the relay stops
 }
 
 func (rt *router) seatOf(id peer.ID) *seat {

@@ -53,6 +53,7 @@ func (l *link) nextFrames(out *outbound, now time.Time) (frames [][]byte, rest t
 		frames = append(frames, l.relay.hello...)
 	}
 	frames = append(frames, l.control...)
+	frames = append(frames, l.takeGrafts(now)...)
 	if l.pong != nil {
 		frames = append(frames, l.pong)
 	}

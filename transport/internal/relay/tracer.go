@@ -38,7 +38,7 @@ func (t tracer) SendRPC(rpc *pubsub.RPC, to peer.ID) {
 			l.offer(m)
 		}
 		if control := rpc.GetControl(); control != nil {
-			l.queueControl(controlFrames(control, min(l.reads.bytes(), l.reads.ours))...)
+			l.takeRouterControl(control, time.Now())
 		}
 	})
 }
@@ -47,6 +47,7 @@ func (t tracer) SendRPC(rpc *pubsub.RPC, to peer.ID) {
 // the messages that came just before, while it was outside.
 func (t tracer) Graft(id peer.ID, topic string) {
 	t.withLink(id, func(l *link) {
+		l.mesh.joined[topic] = time.Now()
 		for _, m := range t.relay.recent.since(time.Now().Add(-gossipedFor)) {
 			if m.topic == topic {
 				l.offer(m)
@@ -55,7 +56,16 @@ func (t tracer) Graft(id peer.ID, topic string) {
 	})
 }
 
+func (t tracer) Prune(id peer.ID, topic string) {
+	t.withLink(id, func(l *link) { l.mesh.leave(topic) })
+}
+
 func (t tracer) OnClosedOutboundStream(id peer.ID) {
+	t.withLink(id, func(l *link) {
+		for topic := range l.mesh.joined {
+			l.mesh.leave(topic)
+		}
+	})
 	if s := t.seatOf(id); s != nil {
 		select {
 		case s.vacated <- struct{}{}:
@@ -75,7 +85,6 @@ func (tracer) OnNewOutboundStream(peer.ID, protocol.ID)             {}
 func (tracer) SendRPCCompleted(*pubsub.RPC, peer.ID, time.Duration) {}
 func (tracer) Join(string)                                          {}
 func (tracer) Leave(string)                                         {}
-func (tracer) Prune(peer.ID, string)                                {}
 func (tracer) ValidateMessage(*pubsub.Message)                      {}
 func (tracer) DeliverMessage(*pubsub.Message)                       {}
 func (tracer) DuplicateMessage(*pubsub.Message)                     {}

@@ -16,9 +16,14 @@ func (r *Relay) watchLinks(ctx context.Context) {
 			now := time.Now()
 			r.seen.age(now)
 			r.recent.age(now)
+			r.countCrowds()
 			for _, l := range r.links {
+				l.rescore(now)
 				l.expire(now)
 				l.mend(now)
+				if len(l.mesh.untold) > 0 {
+					l.signal()
+				}
 				if report := l.report(now); report != nil {
 					news = append(news, report)
 				}
@@ -52,9 +57,7 @@ func (l *link) mend(now time.Time) {
 		// pubsub at the fifth end. Both begin again with a peer that has been away.
 		l.oneWayPatience = min(2*l.oneWayPatience, maxOneWayPatience)
 		l.interrupt(oneWay)
-		for _, conn := range l.relay.config.Host.Network().ConnsToPeer(l.peer) {
-			l.hangUp(conn)
-		}
+		l.hangUpAll()
 	case l.in == nil && l.answersPings:
 		l.answersPings = false // its pongs have no way to come
 	case !out.answerDue.IsZero() && now.After(out.answerDue):
