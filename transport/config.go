@@ -22,6 +22,8 @@ type Config struct {
 	Announce []string
 	// Peers are the multiaddrs of relay peers, with /p2p/ID. They are redialled for ever.
 	Peers []string
+	// ProtectedShards take only signed messages.
+	ProtectedShards []ProtectedShard
 	// Validators judge what relay peers bring, and all that the node would put on relay.
 	Validators []messages.Validator
 	// EntryNodes are multiaddrs, with /p2p/ID, of nodes to start discovery from. Unlike

@@ -117,7 +117,6 @@ func (s *Server) start() (err error) {
 			return err
 		}
 	}
-	s.node.Validation.connections.Store(s.connections)
 	s.handleProtocols()
 	if err := s.startRelay(); err != nil {
 		return err

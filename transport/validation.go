@@ -2,28 +2,31 @@ package transport
 
 import (
 	"log/slog"
-	"sync/atomic"
+	"slices"
 
-	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/wakurouter/wakurouter/messages"
-	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/validate"
 )
 
 // Validation applies the validators of a Config, for the relay and for all that the node would
 // put on it. It is for package supervisor.
 type Validation struct {
-	set *validate.Set
-	// connections tell at which address a publisher is, once there is a server.
-	connections atomic.Pointer[connections]
-	isEmpty     bool
+	set     *validate.Set
+	isEmpty bool
 }
 
 // NewValidation is for package supervisor. Metrics may be nil.
 func NewValidation(config Config, cluster messages.Cluster, logger *slog.Logger, metrics prometheus.Registerer) (*Validation, error) {
+	keys, err := shardKeys(config.ProtectedShards, cluster, logger)
+	if err != nil {
+		return nil, err
+	}
 	validators := config.Validators
+	if len(keys) > 0 { // it comes first, since a later one may record what it accepts
+		validators = slices.Concat([]messages.Validator{validate.Signed(keys)}, validators)
+	}
 	set, err := validate.New(validate.Config{Cluster: cluster, Validators: validators, Logger: logger, Metrics: metrics})
 	if err != nil {
 		return nil, err
@@ -38,18 +41,7 @@ func (v *Validation) Judge(request *messages.Publish, done func(error)) {
 		done(nil)
 		return
 	}
-	v.set.Publish(request, v.addressOf(request.GetPeer()), done)
-}
-
-// addressOf gives any publisher but a libp2p peer its own name, which over HTTP is its address.
-func (v *Validation) addressOf(publisher string) string {
-	id, err := peer.Decode(publisher)
-	if cs := v.connections.Load(); err == nil && cs != nil {
-		if c := cs.latestOf(id); c != nil {
-			return limit.NetworkAt(c.RemoteMultiaddr()).String()
-		}
-	}
-	return publisher
+	v.set.Publish(request, done)
 }
 
 // Close refuses what still waits, and returns once no costly check is running.

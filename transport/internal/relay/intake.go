@@ -133,7 +133,7 @@ func (t *intake) accept(in *inbound, topic string, data []byte) {
 	}
 	expires := r.config.Validators.Expiry(topic, decoded)
 	_ = t.pace.Wait(r.ctx) // it fails only when the relay stops
-	if !t.deliver(from, &messages.Publish{PubsubTopic: topic, Message: modernized(decoded), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
+	if !t.deliver(from, s, &messages.Publish{PubsubTopic: topic, Message: modernized(decoded), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
 		return
 	}
 
@@ -176,7 +176,7 @@ func (t *intake) turnAway(from *link) {
 // up one alone while that has too much in progress. It reports false for a message that is to stay
 // unseen: if the node is stopping, the peer had better keep it, and if the peer is over its quota,
 // another's copy is welcome. That is no fault of the peer's, which may carry a whole network's traffic.
-func (t *intake) deliver(from *link, request *messages.Publish) bool {
+func (t *intake) deliver(from *link, s sighting, request *messages.Publish) bool {
 	r := t.relay
 	r.locked(func() { request.Address, request.Exempt = from.address, from.named || from.dialled })
 	for refusal := r.config.Receive(request); refusal != nil; refusal = r.config.Receive(request) {
@@ -190,7 +190,9 @@ func (t *intake) deliver(from *link, request *messages.Publish) bool {
 		case refusal.RetryAfterSeconds == 1:
 			t.turn.Unlock()
 			sleep(r.ctx, busyRetry)
-			t.turn.Lock()
+			if t.turn.Lock(); t.isKnown(s) { // another peer's copy came meanwhile
+				return false
+			}
 			continue
 		case t.busySince.IsZero():
 			t.busySince = time.Now()

@@ -44,7 +44,7 @@ func (r *Relay) receive(stream network.Stream) {
 		<-lastRead
 	}
 	address := limit.NetworkAt(stream.Conn().RemoteMultiaddr())
-	in := &inbound{link: l, stream: stream, sender: validate.Sender{Address: address.String(), Peer: string(l.peer), Relays: true}}
+	in := &inbound{link: l, stream: stream, sender: validate.Sender{Address: address, Peer: string(l.peer), Relays: true}}
 	// Go's pubsub bundles messages up to its own limit, whatever ours is.
 	longest := max(r.config.Cluster.MessageLimit()+envelope, goFrameLimit)
 	for reader := bufio.NewReader(in); !in.isCutOff(); {

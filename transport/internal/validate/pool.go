@@ -1,6 +1,7 @@
 package validate
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
 )
@@ -10,7 +11,8 @@ const maxWaiting, maxWaitingBytes = 4096, 32 << 20
 
 // Sender is whose turn a job takes. Addresses take turns, and the peers at one share its turns.
 type Sender struct {
-	Address, Peer string
+	Address netip.Prefix
+	Peer    string
 	// Relays marks a relay peer. It has one job at a time, whose memory the relay bounds, so its
 	// job takes no room and never gives way.
 	Relays bool
@@ -33,7 +35,7 @@ type pool struct {
 	mu        sync.Mutex
 	closed    bool
 	workers   int
-	addresses map[string]*address
+	addresses map[netip.Prefix]*address
 	lanes     map[Sender]*lane
 	// turns are the addresses with a lane that is ready, the next first.
 	turns []*address
@@ -45,7 +47,7 @@ type pool struct {
 type load struct{ jobs, bytes int }
 
 type address struct {
-	name string
+	name netip.Prefix
 	// ready are those of its lanes that have a job, and none running.
 	lanes, ready []*lane
 	load         load
@@ -60,7 +62,7 @@ type lane struct {
 }
 
 func newPool(workers, jobs, bytes int) *pool {
-	return &pool{maxWorkers: workers, maxJobs: jobs, maxBytes: bytes, addresses: map[string]*address{}, lanes: map[Sender]*lane{}}
+	return &pool{maxWorkers: workers, maxJobs: jobs, maxBytes: bytes, addresses: map[netip.Prefix]*address{}, lanes: map[Sender]*lane{}}
 }
 
 // holds reports whether a job of the sender's is waiting or running.

@@ -2,6 +2,7 @@ package validate
 
 import (
 	"crypto/sha256"
+	"net/netip"
 
 	"google.golang.org/protobuf/proto"
 
@@ -11,12 +12,13 @@ import (
 
 // Publish judges a message that the node would put on relay, without blocking. It calls done
 // once, with nil or a Failure. One peer's accepted messages are done in the order of the calls.
-func (s *Set) Publish(request *messages.Publish, address string, done func(error)) {
+func (s *Set) Publish(request *messages.Publish, done func(error)) {
 	candidate, err := s.candidateOf(request)
 	if err == nil {
 		err = failureOf(s.Check(candidate))
 	}
-	sender := Sender{Address: address, Peer: request.GetPeer()}
+	address, _ := netip.AddrFromSlice(request.GetAddress()) // the embedding program has none
+	sender := Sender{Address: messages.NetworkOf(address), Peer: request.GetPeer()}
 	if err != nil || !s.IsCostly(candidate.PubsubTopic) && !s.pool.holds(sender) {
 		done(err)
 		return

@@ -105,6 +105,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			EntryNodes:               texts(s.Discovery.EntryNode),
 			Discv5:                   s.Discovery.discv5(),
 			ShardPeers:               int(s.Discovery.ShardPeers.value),
+			ProtectedShards:          s.Node.ProtectedShard,
 			TLS:                      certificate,
 			Identity:                 identity,
 			MaxConnections:           int(l.MaxConnections.value),

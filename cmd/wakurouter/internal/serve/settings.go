@@ -5,6 +5,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/transport"
 )
 
 // Settings is the one definition of what an operator can set. Each field is a
@@ -29,15 +30,16 @@ type Settings struct {
 }
 
 type nodeSettings struct {
-	DataDir         textfile.Path         `default:"./wakurouter-data" placeholder:"DIR" help:"Directory for the node key, history and subscriptions."`
-	NodeKey         secret                `placeholder:"HEX" help:"The node's secp256k1 key, in place of node.key in the data directory."`
-	ClusterID       number                `name:"cluster-id" default:"0" placeholder:"N" help:"Waku cluster to serve."`
-	ClusterShards   number                `default:"${cluster_shards}" placeholder:"N" help:"Shards in the cluster, over which autosharding spreads content topics."`
-	Shard           []number              `placeholder:"N" help:"Serve only this shard. Repeatable. With neither this nor pubsub-topic, the node serves every shard and /waku/2/default-waku/proto."`
-	PubsubTopic     []topic               `placeholder:"TOPIC" help:"Serve only this pubsub topic, besides any shard named. Repeatable."`
-	LogLevel        logLevel              `default:"info" placeholder:"LEVEL" help:"One of debug, info, warn and error."`
-	LogFormat       logFormat             `default:"text" placeholder:"FORMAT" help:"Either text or json. Logs go to stderr."`
-	ShutdownTimeout limit[units.Duration] `default:"30s" placeholder:"DURATION" help:"Longest wait for a clean stop."`
+	DataDir         textfile.Path              `default:"./wakurouter-data" placeholder:"DIR" help:"Directory for the node key, history and subscriptions."`
+	NodeKey         secret                     `placeholder:"HEX" help:"The node's secp256k1 key, in place of node.key in the data directory."`
+	ClusterID       number                     `name:"cluster-id" default:"0" placeholder:"N" help:"Waku cluster to serve."`
+	ClusterShards   number                     `default:"${cluster_shards}" placeholder:"N" help:"Shards in the cluster, over which autosharding spreads content topics."`
+	Shard           []number                   `placeholder:"N" help:"Serve only this shard. Repeatable. With neither this nor pubsub-topic, the node serves every shard and /waku/2/default-waku/proto."`
+	PubsubTopic     []topic                    `placeholder:"TOPIC" help:"Serve only this pubsub topic, besides any shard named. Repeatable."`
+	ProtectedShard  []transport.ProtectedShard `placeholder:"SHARD:KEY" help:"Take only messages signed by this secp256k1 public key, in hex, on this shard. Repeatable."`
+	LogLevel        logLevel                   `default:"info" placeholder:"LEVEL" help:"One of debug, info, warn and error."`
+	LogFormat       logFormat                  `default:"text" placeholder:"FORMAT" help:"Either text or json. Logs go to stderr."`
+	ShutdownTimeout limit[units.Duration]      `default:"30s" placeholder:"DURATION" help:"Longest wait for a clean stop."`
 }
 
 type networkSettings struct {
