@@ -94,7 +94,7 @@ linters:
               desc: records know no actor
         actors-rooms:
           list-mode: lax
-          files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**", "**/actors/internal/replay/**", "**/actors/internal/ledger/**"]
+          files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**", "**/actors/internal/replay/**", "**/actors/internal/ledger/**", "**/actors/internal/health/**"]
           allow:
             - github.com/wakurouter/wakurouter/actors/internal/observe
             - github.com/wakurouter/wakurouter/actors/internal/outbox

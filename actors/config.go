@@ -29,6 +29,10 @@ type Config struct {
 	// Store is nil for a node that keeps no history.
 	Store     store.Backend
 	Retention store.Retention
+	// UnnamedRetention marks the bounds that give way to those which the archive has recorded.
+	// With Visiting, the archive's record is neither read nor written.
+	UnnamedRetention store.Unnamed
+	Visiting         bool
 	// SharedStore means that other nodes write to it too.
 	SharedStore bool
 	// Encode returns the Body of a message's pushes in one dialect.
@@ -39,6 +43,9 @@ type Config struct {
 	// Relay queues a message for the gossip network without blocking, and returns
 	// how many peers share its topic. Nil means that there is no such network.
 	Relay func(*messages.Entry) (peers int, err error)
+
+	// wall is the wall clock, which tests make jump. Nil means the real one.
+	wall func() time.Time
 }
 
 // Hooks let the embedding program refuse requests and watch the node. Any may

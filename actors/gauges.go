@@ -4,13 +4,15 @@ import (
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/wakurouter/wakurouter/actors/internal/health"
 )
 
 // gauges shows the tree's present state to Prometheus.
 type gauges struct {
 	wiring                                                            *wiring
 	actors, mailboxes, queuedBytes, criteria, shardSize, shardEntries *prometheus.Desc
-	subscribers, unsaved                                              *prometheus.Desc
+	subscribers, unsaved, warnings                                    *prometheus.Desc
 }
 
 func newGauges(w *wiring) *gauges {
@@ -25,13 +27,14 @@ func newGauges(w *wiring) *gauges {
 		criteria:     gauge("criteria", "Pairs of pubsub and content topic subscribed to."),
 		subscribers:  gauge("subscribers", "Peers with a subscription: live, catching up from history, or without a link.", "state"),
 		unsaved:      gauge("subscriptions_unsaved", "1 while the file of subscriptions cannot be written."),
+		warnings:     gauge("warnings", "Present warnings of health.", "kind"),
 		shardSize:    gauge("shard_bytes", "Disk used by a store shard.", "shard"),
 		shardEntries: gauge("shard_messages", "Messages in a store shard.", "shard"),
 	}
 }
 
 func (g *gauges) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{g.actors, g.mailboxes, g.queuedBytes, g.criteria, g.shardSize, g.shardEntries, g.subscribers, g.unsaved} {
+	for _, desc := range []*prometheus.Desc{g.actors, g.mailboxes, g.queuedBytes, g.criteria, g.shardSize, g.shardEntries, g.subscribers, g.unsaved, g.warnings} {
 		out <- desc
 	}
 }
@@ -55,8 +58,11 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 		unsaved = 1
 	}
 	report(g.unsaved, unsaved)
-	for number, health := range g.wiring.health {
-		shard := health.Status()
+	for kind, count := range health.CountKinds(g.wiring.board.Warnings()) {
+		report(g.warnings, int64(count), kind)
+	}
+	for number, record := range g.wiring.health {
+		shard := record.Status()
 		report(g.shardSize, shard.Bytes, strconv.Itoa(number))
 		report(g.shardEntries, shard.Messages, strconv.Itoa(number))
 	}

@@ -18,6 +18,7 @@ func (t *Tree) Status() *messages.Status {
 	status := &messages.Status{
 		QueuedBytes: w.budget.Used(), QueuedBytesLimit: w.config.Limits.QueueBytes,
 		Subscribers: int64(w.roster.Len()), SubscribersAway: int64(w.roster.Away()), SubscribersBehind: w.budget.Behind(),
+		Warnings: w.board.Warnings(),
 	}
 	for _, tally := range w.supervisor.Census() {
 		status.Actors = append(status.Actors,

@@ -15,6 +15,7 @@
 //	├── replayer ×N       replay   reads back what a peer has missed
 //	├── lookout           replay   finds what other nodes write to a shared store
 //	├── scribe            ledger   saves subscriptions for the next run
+//	├── watchman          health   gathers the warnings of all parts
 //	└── a task ×n         supervise  runs work that blocks, such as catch-up
 //
 // A message goes entrance, router, fanout, archive, shard. Its pushes branch off at the
@@ -63,6 +64,7 @@ func Start(config Config) (*Tree, error) {
 	t.running, t.end = context.WithCancelCause(context.Background())
 	w := newWiring(t.running, config, t.end)
 	w.resume()
+	w.watchParts()
 	t.wiring, t.entrance = w, w.entrance
 	t.tasks = w.supervisor.NewTasks(nodeKind.Name, func() { w.messenger.Send(t.root, &supervise.Rebuild{}) })
 	if config.Metrics != nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/wakurouter/wakurouter/actors/internal/archive"
+	"github.com/wakurouter/wakurouter/actors/internal/health"
 	"github.com/wakurouter/wakurouter/actors/internal/ledger"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
@@ -34,7 +35,7 @@ var kinds = []*supervise.Kind{
 	nodeKind, routing.RouterKind, routing.FanoutKind,
 	peers.ExpiryKind, peers.SessionsKind, peers.SessionKind, peers.SubscriptionKind,
 	archive.Kind, archive.ShardKind, archive.RetentionKind, archive.QueryKind,
-	replay.ReplayerKind, replay.LookoutKind, ledger.ScribeKind,
+	replay.ReplayerKind, replay.LookoutKind, ledger.ScribeKind, health.WatchmanKind,
 }
 
 // wiring holds what outlasts every actor, and hands each its share. No actor sees the whole.
@@ -54,7 +55,12 @@ type wiring struct {
 	recent   *routing.Recent
 	health   []*archive.Health
 	auditor  *replay.Auditor
-	// watch is nil unless the store is shared, and ledger unless subscriptions are saved.
+
+	board      health.Board
+	timestamps routing.Timestamps
+	trims      archive.TrimReport
+	// policy is nil without a store, watch unless that is shared, and ledger unless subscriptions are saved.
+	policy *archive.Policy
 	watch  *replay.Watch
 	ledger *ledger.Ledger
 
@@ -63,14 +69,19 @@ type wiring struct {
 }
 
 func newWiring(running context.Context, config Config, fatal func(error)) *wiring {
+	if config.wall == nil {
+		config.wall = time.Now
+	}
 	w := &wiring{
 		config:    config,
+		clock:     routing.Clock{Wall: config.wall},
 		rules:     rules{config.Cluster.Topics(), config.Hooks},
 		messenger: supervise.NewMessenger(config.Parent.ActorSystem(), failureOf),
 		observer:  observe.New(config.Logger, config.Metrics, config.Hooks.Event),
 		suspects:  suspects.NewList(),
 		fanouts:   min(runtime.GOMAXPROCS(0), maxFanouts),
 	}
+	w.settleBounds()
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
 	w.entrance = &entrance{
 		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, maxPublishBytes: config.Limits.PublishBytes, running: running,
@@ -119,15 +130,20 @@ func (w *wiring) spawnChildren(lifetime context.Context, root actor.SpawnerConte
 	fanouts.PIDs = w.spawnFanouts(root, d.archive)
 	d.router = w.spawnRouter(root, fanouts)
 	d.sessions = w.spawnPeers(lifetime, root, fanouts, w.spawnReplay(lifetime, root))
+	w.supervisor.Spawn(root, health.WatchmanKind, func() supervise.Behaviour { return &health.Watchman{Board: &w.board, Log: w.config.Logger} })
 	return d
 }
 
 func (w *wiring) spawnRouter(root actor.SpawnerContext, fanouts *routing.Fanouts) *actor.PID {
+	var isPast func(int64) bool
+	if w.policy != nil {
+		isPast = w.policy.IsPast
+	}
 	return w.supervisor.Spawn(root, routing.RouterKind, func() supervise.Behaviour {
 		return &routing.Router{
 			Messenger: w.messenger, Fanouts: fanouts, Suspects: w.suspects, Clock: &w.clock,
 			Cluster: w.config.Cluster, Allow: w.rules.mayPublish, Relay: w.config.Relay,
-			HasStore: w.config.Store != nil, MaxAge: w.config.Retention.Age,
+			IsPast: isPast, Timestamps: &w.timestamps, SetBack: w.setBack,
 		}
 	})
 }
@@ -220,7 +236,8 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 			},
 			NewRetention: func() *archive.Retention {
 				return &archive.Retention{
-					Lifetime: lifetime, Observer: w.observer, Log: w.config.Logger, Store: backend, Bounds: w.config.Retention, AfterTrim: w.auditor.AfterTrim,
+					Lifetime: lifetime, Observer: w.observer, Log: w.config.Logger, Store: backend,
+					Policy: w.policy, Report: &w.trims, AfterTrim: w.auditor.AfterTrim,
 				}
 			},
 		}

@@ -54,6 +54,10 @@ type Retention struct {
 	Bytes    int64
 }
 
+// Unnamed marks the bounds of a Retention that nobody has asked for, and that are only defaults.
+// Each gives way to the one that the archive has recorded.
+type Unnamed struct{ Age, Messages, Bytes bool }
+
 // ShardOf returns which of count shards holds a content topic. Stored data
 // depends on it, so it never changes.
 func ShardOf(contentTopic string, count int) int {

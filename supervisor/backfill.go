@@ -129,7 +129,7 @@ func progressOf(p catchup.Progress, end int64) BackfillProgress {
 
 func (n *Node) archive(metrics prometheus.Registerer) catchup.Archive {
 	return catchup.Archive{
-		Service: n.tree, Store: n.config.Store, Retention: n.config.Retention, Topics: n.config.Cluster.Topics(),
+		Service: n.tree, Store: n.config.Store, Retention: n.tree.Retention, Topics: n.config.Cluster.Topics(),
 		Oversized: catchup.NewOversized(n.config.Logger, metrics),
 	}
 }
@@ -159,7 +159,7 @@ func (n *Node) catchUp() error {
 			return client.Dial(ctx, address, client.Config{Store: client.StoreV3})
 		},
 		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
-		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise,
+		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,
 	})
 	if err == nil {
 		n.onClose(func() error {

@@ -42,8 +42,12 @@ type Config struct {
 	// Embedded tunes the embedded backend.
 	Embedded pebble.Options
 	// Retention bounds history. The zero value keeps everything on disk, and the
-	// newest 256 MiB in memory.
+	// newest 256 MiB in memory. The archive records these bounds, and all nodes that
+	// share it follow the latest record. Only a node that has neither bounds nor a
+	// network leaves the record alone.
 	Retention store.Retention
+	// UnnamedRetention marks those of the bounds that are only defaults, and give way to the record.
+	UnnamedRetention store.Unnamed
 	// StorePeers are the multiaddrs, with /p2p/ID, of nodes from whose history
 	// this one fills the gaps in its own.
 	StorePeers []string

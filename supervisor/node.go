@@ -24,6 +24,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/actors"
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
 	"github.com/wakurouter/wakurouter/transport"
 )
 
@@ -105,8 +106,22 @@ func (n *Node) Peers() []*messages.Peer {
 // Subscribers lists who is subscribed to what.
 func (n *Node) Subscribers() []*messages.Subscriber { return n.tree.Subscribers() }
 
-// Status describes the tree, the peers that lag and the store.
-func (n *Node) Status() *messages.Status { return n.tree.Status() }
+// Status describes the tree, the peers that lag and the store, and has the warnings.
+func (n *Node) Status() *messages.Status {
+	status := n.tree.Status()
+	if server := n.server.Load(); server != nil {
+		links := server.RelayLinks()
+		status.RelayDown = len(links) > 0 && !slices.ContainsFunc(links, func(l transport.RelayLink) bool { return l.Trouble == "" })
+	}
+	return status
+}
+
+// Watch adds a source of warnings to the status, the log and the metrics. It is asked
+// every second until the node stops, and must answer at once.
+func (n *Node) Watch(source func() []*messages.Warning) { n.tree.Watch(source) }
+
+// Retention returns the bounds in force, which may be those that the archive had recorded.
+func (n *Node) Retention() store.Retention { return n.tree.Retention() }
 
 // Metrics gathers this node's metrics alone.
 func (n *Node) Metrics() prometheus.Gatherer { return n.metrics }

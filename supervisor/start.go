@@ -114,6 +114,8 @@ func (n *Node) startTree() (err error) {
 		Judge:    n.validation.Judge,
 		Delivery: c.Delivery, SubscriptionsFile: subscriptions,
 		Store: c.Store, SharedStore: !ownsStore, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
+		UnnamedRetention: c.UnnamedRetention,
+		Visiting:         !c.hasNetwork() && c.Retention == store.Retention{} && c.UnnamedRetention == store.Unnamed{},
 	})
 	if err == nil {
 		n.onClose(func() error {
@@ -148,6 +150,7 @@ func (n *Node) joinNetwork() error {
 	})
 	if err == nil {
 		n.server.Store(server)
+		n.Watch(server.Warnings)
 		n.onClose(server.Close)
 	}
 	return err

@@ -19,9 +19,23 @@ type healthReport struct {
 	NodeHealth      string              `json:"nodeHealth"`
 	ProtocolsHealth []map[string]string `json:"protocolsHealth"`
 	Problem         string              `json:"problem,omitempty"`
+	Warnings        []warningRow        `json:"warnings,omitempty"`
 }
 
-// health is open to all, so it gives the cause, which may name a path or a
+type warningRow struct {
+	Kind string `json:"kind"`
+	Text string `json:"text,omitempty"`
+}
+
+func warningRows(status *messages.Status) []warningRow {
+	rows := []warningRow{}
+	for _, warning := range status.GetWarnings() {
+		rows = append(rows, warningRow{warning.GetKind(), warning.GetText()})
+	}
+	return rows
+}
+
+// health is open to all, so it gives causes, which may name a path or a
 // database, only to those who could read the status page.
 func (s *Server) health(w http.ResponseWriter, r *http.Request) {
 	report := healthReport{NodeHealth: healthInitializing, ProtocolsHealth: []map[string]string{}}
@@ -30,6 +44,9 @@ func (s *Server) health(w http.ResponseWriter, r *http.Request) {
 	}
 	if !s.trusts(r) {
 		report.Problem = ""
+		for i := range report.Warnings {
+			report.Warnings[i].Text = ""
+		}
 	}
 	status := http.StatusOK
 	if report.NodeHealth != healthReady {
@@ -39,7 +56,7 @@ func (s *Server) health(w http.ResponseWriter, r *http.Request) {
 }
 
 func healthOf(status *messages.Status) healthReport {
-	report := healthReport{NodeHealth: healthReady, Problem: status.GetProblem()}
+	report := healthReport{NodeHealth: healthReady, Problem: status.GetProblem(), Warnings: warningRows(status)}
 	pushes, store := healthReady, healthReady
 	switch {
 	case slices.ContainsFunc(status.GetShards(), func(shard *messages.ShardStatus) bool { return shard.GetProblem() != "" }):
@@ -49,8 +66,12 @@ func healthOf(status *messages.Status) healthReport {
 	case len(status.GetShards()) == 0:
 		store = healthNotMounted
 	}
+	relay := pushes
+	if status.GetRelayDown() {
+		relay = healthNotReady
+	}
 	report.ProtocolsHealth = []map[string]string{
-		{"Relay": pushes}, {"Filter": pushes}, {"Lightpush": report.NodeHealth}, {"Store": store},
+		{"Relay": relay}, {"Filter": pushes}, {"Lightpush": report.NodeHealth}, {"Store": store},
 	}
 	return report
 }

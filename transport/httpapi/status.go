@@ -13,6 +13,7 @@ type statusReport struct {
 	ENR              string       `json:"enrUri,omitempty"`
 	UptimeSeconds    int64        `json:"uptimeSeconds"`
 	Problem          string       `json:"problem"`
+	Warnings         []warningRow `json:"warnings"`
 	QueuedBytes      int64        `json:"queuedBytes"`
 	QueuedBytesLimit int64        `json:"queuedBytesLimit"`
 	Subscribers      int64        `json:"subscribers"`
@@ -60,6 +61,7 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 		ENR:              recordOf(m.node),
 		UptimeSeconds:    int64(time.Since(m.started).Seconds()),
 		Problem:          status.GetProblem(),
+		Warnings:         warningRows(status),
 		QueuedBytes:      status.GetQueuedBytes(),
 		QueuedBytesLimit: status.GetQueuedBytesLimit(),
 		Subscribers:      status.GetSubscribers(),

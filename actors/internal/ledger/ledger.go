@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/actors/internal/roster"
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 // retryAfter is the wait after a write that failed.
@@ -67,6 +68,14 @@ func (l *Ledger) Problem() string {
 	return ""
 }
 
+// Warnings tells of that problem.
+func (l *Ledger) Warnings() []*messages.Warning {
+	if problem := l.Problem(); problem != "" {
+		return []*messages.Warning{messages.Warnf("subscriptions_unsaved", "subscriptions cannot be saved, so a restart would end them: %s", problem)}
+	}
+	return nil
+}
+
 // saveAll brings every record up to date, and then moves the mark.
 func (l *Ledger) saveAll(patience int64) {
 	if l.file == nil && time.Since(l.failedAt) < retryAfter {
@@ -88,6 +97,9 @@ func (l *Ledger) saveAll(patience int64) {
 	}
 	for _, peer := range peers {
 		mark = min(mark, l.save(&c, peer.ID(), patience)-1)
+	}
+	if l.header.Mark > settled { // the clock was set back, which has ended every subscription
+		l.header.Mark = 0
 	}
 	l.header = header{Mark: max(mark, l.header.Mark), Clock: settled, Uptime: int64(time.Since(l.born)), Oldest: l.Oldest()}
 

@@ -47,6 +47,14 @@ func (a *Auditor) AfterTrim(ctx context.Context, removed bool) error {
 	return err
 }
 
+// SetBack forgets what it knows, since receive times have gone back.
+func (a *Auditor) SetBack() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.oldest, a.asOf = 0, 0
+	a.Budget.SetFloor(outbox.Floor{})
+}
+
 // Resume takes what Oldest last returned in the run before, and returns the time before which
 // messages have gone since, or zero.
 func (a *Auditor) Resume(ctx context.Context, oldest int64) (trimmedBefore int64, err error) {

@@ -6,11 +6,17 @@ import (
 	"time"
 )
 
+// maxLead is how far receive times may be ahead of a wall clock that was set back. Up to
+// there they wait for it, and beyond they follow it.
+const maxLead = time.Minute
+
 // Clock gives receive times, and knows up to which of them the tree is done with every
 // message. They never repeat, so they order history and tell lookalikes apart.
 //
-// Only the router stamps, and only the entrance calls Begin. Anyone may read. The zero value is ready.
+// Only the router stamps, and only the entrance calls Begin. Anyone may read.
 type Clock struct {
+	Wall func() time.Time
+
 	mu   sync.Mutex
 	last int64
 	// inProgress has, for each publish, a time before its stamp. The oldest is first.
@@ -21,7 +27,7 @@ type Clock struct {
 const tick = int64(time.Microsecond)
 
 func (c *Clock) catchUp(behind int64) int64 {
-	c.last = max(c.last, time.Now().UnixMicro()*tick-behind)
+	c.last = max(c.last, c.Wall().UnixMicro()*tick-behind)
 	return c.last
 }
 
@@ -30,6 +36,22 @@ func (c *Clock) stamp() int64 {
 	defer c.mu.Unlock()
 	c.last, c.stamps = c.catchUp(tick)+tick, c.stamps+1
 	return c.last
+}
+
+// setBack follows a wall clock that is far behind, and returns by how much, or zero.
+func (c *Clock) setBack() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := c.Wall().UnixMicro() * tick
+	lead := time.Duration(c.last - now)
+	if lead <= maxLead {
+		return 0
+	}
+	c.last = now
+	for publish := c.inProgress.Front(); publish != nil; publish = publish.Next() {
+		publish.Value = min(publish.Value.(int64), now)
+	}
+	return lead
 }
 
 // Begin marks a publish as in progress, until end is called.

@@ -51,6 +51,20 @@ func (r *Recent) Inherit(receivedAt map[messages.Hash]int64, after int64) {
 	}
 }
 
+// SetBack takes what seems to have come after a receive time to have come then.
+func (r *Recent) SetBack(to int64) {
+	for i := range r.parts {
+		p := &r.parts[i]
+		p.mu.Lock()
+		for _, hash := range p.receivedAt.Keys() { // oldest first, so the order stays
+			at, _ := p.receivedAt.Peek(hash)
+			p.receivedAt.Add(hash, min(at, to))
+		}
+		p.forgotten, p.inheritedUntil = min(p.forgotten, to), min(p.inheritedUntil, to)
+		p.mu.Unlock()
+	}
+}
+
 // ReceivedAt returns when the node received a message that it has pushed, or zero.
 func (r *Recent) ReceivedAt(hash messages.Hash) (at int64) {
 	for i := 0; at == 0 && i < len(r.parts); i++ {

@@ -15,8 +15,9 @@ import (
 )
 
 // maxClockLead is how far ahead a sender's clock may be for its message to be
-// stored. One further ahead would hold the newest page until its time came.
-const maxClockLead = 20 * time.Second
+// stored. It is more than a clock without a time daemon drifts in weeks, the node's own
+// included. One further ahead would hold the newest page until its time came.
+const maxClockLead = 2 * time.Minute
 
 // RouterKind is restarted, and has nothing to rebuild.
 var RouterKind = &supervise.Kind{Name: "router", Parent: "node", OnCrash: actor.RestartDirective}
@@ -33,9 +34,11 @@ type Router struct {
 	Allow func(*messages.Publish) error
 	// Relay is nil on a node without a gossip network.
 	Relay func(*messages.Entry) (peers int, err error)
-	// HasStore and MaxAge say which messages history keeps. Zero is any age.
-	HasStore bool
-	MaxAge   time.Duration
+	// IsPast tells the timestamps that history no longer keeps. It is nil on a node without history.
+	IsPast     func(unixNanos int64) bool
+	Timestamps *Timestamps
+	// SetBack is told when receive times have gone back, before any message is given one.
+	SetBack func(by time.Duration)
 
 	inHand *messages.Entry
 }
@@ -49,6 +52,7 @@ func (r *Router) Receive(ctx actor.Context, message proto.Message) {
 	if !is {
 		return
 	}
+	r.followClock()
 	routed, err := r.route(request)
 	r.inHand = nil
 	if err != nil {
@@ -58,12 +62,30 @@ func (r *Router) Receive(ctx actor.Context, message proto.Message) {
 	ctx.RequestWithCustomSender(r.Fanouts.Of(request.Message.ContentTopic), routed, ctx.Sender())
 }
 
+// Interval implements supervise.Ticker.
+func (*Router) Interval() time.Duration { return time.Second }
+
+// Tick implements supervise.Ticker.
+func (r *Router) Tick(actor.Context) {
+	r.followClock()
+	r.Timestamps.age()
+}
+
+func (r *Router) followClock() {
+	if by := r.Clock.setBack(); by > 0 {
+		r.SetBack(by)
+	}
+}
+
 func (r *Router) route(request *messages.Publish) (*pb.Routed, error) {
 	entry, err := r.accept(request)
 	if err != nil {
 		return nil, err
 	}
 	routed := &pb.Routed{Entry: entry, Origin: request.Origin, Peer: request.Peer, Missed: request.Missed, NotStored: r.whyNotStored(entry)}
+	if leftOut := routed.NotStored; request.Origin != messages.Origin_ORIGIN_BACKFILL && r.IsPast != nil && leftOut != "ephemeral" {
+		r.Timestamps.add(entry, leftOut != "")
+	}
 	startsHere := request.Origin == messages.Origin_ORIGIN_LOCAL || request.Origin == messages.Origin_ORIGIN_LIGHTPUSH
 	if startsHere && r.Relay != nil {
 		peers, err := r.Relay(entry)
@@ -95,15 +117,14 @@ func (r *Router) accept(request *messages.Publish) (entry *messages.Entry, err e
 }
 
 func (r *Router) whyNotStored(entry *messages.Entry) string {
-	age := time.Duration(entry.ReceivedAt - entry.Time())
 	switch {
-	case !r.HasStore:
+	case r.IsPast == nil:
 		return "store_off"
 	case entry.Message.Ephemeral:
 		return "ephemeral"
-	case age < -maxClockLead:
+	case entry.Time() > entry.ReceivedAt+int64(maxClockLead):
 		return "future_timestamp"
-	case r.MaxAge > 0 && age > r.MaxAge:
+	case r.IsPast(entry.Time()):
 		return "past_retention"
 	}
 	return ""

@@ -31,7 +31,7 @@ type Archive struct {
 	// Service takes the messages, so that they meet the same checks as all others.
 	Service   transport.Service
 	Store     store.Backend
-	Retention store.Retention
+	Retention func() store.Retention
 	// Topics are the pubsub topics to copy.
 	Topics []string
 	// Live means that the node should have had the messages by relay, so that its
@@ -72,8 +72,9 @@ func (a Archive) scan(ctx context.Context, scan store.Scan) (matches []store.Mat
 // horizon returns the time before which a message would only be trimmed again.
 // Without it, a peer that keeps more would be copied from for ever.
 func (a Archive) horizon(ctx context.Context, now time.Time) (horizon int64, err error) {
-	if a.Retention.Age > 0 {
-		horizon = max(now.UnixNano()-int64(a.Retention.Age), 0)
+	bounds := a.Retention()
+	if bounds.Age > 0 {
+		horizon = max(now.UnixNano()-int64(bounds.Age), 0)
 	}
 	var total store.Usage
 	for _, shard := range a.Store.Shards() {
@@ -85,7 +86,7 @@ func (a Archive) horizon(ctx context.Context, now time.Time) (horizon int64, err
 	}
 	// A trim may leave the archive well under a bound.
 	near := func(used, bound int64) bool { return bound > 0 && used >= bound-bound/4 }
-	if !near(total.Messages, a.Retention.Messages) && !near(total.Bytes, a.Retention.Bytes) {
+	if !near(total.Messages, bounds.Messages) && !near(total.Bytes, bounds.Bytes) {
 		return horizon, nil
 	}
 	oldest, err := a.oldest(ctx)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/client"
 )
 
@@ -48,6 +49,8 @@ type Config struct {
 	Metrics prometheus.Registerer
 	// Supervise runs a peer's follower, and again if it crashes.
 	Supervise func(ctx context.Context, kind string, work func(context.Context))
+	// Watch is given each follower's source of warnings.
+	Watch func(func() []*messages.Warning)
 }
 
 // Follow fills the archive from the peers until stop is called.
@@ -63,6 +66,8 @@ func Follow(config Config) (stop func(), err error) {
 	counts := newMetrics(config.Metrics)
 	for _, address := range config.Peers {
 		f := &follower{Config: config, metrics: counts, address: address, log: config.Logger.With("store-peer", address)}
+		f.standing = &standing{address: address, interval: config.Interval, lastRound: time.Now()}
+		config.Watch(f.standing.warnings)
 		if oldest != 0 { // otherwise the ledger may have outlived its history
 			f.through = config.Ledger.Get(address)
 		}
@@ -78,8 +83,9 @@ func Follow(config Config) (stop func(), err error) {
 type follower struct {
 	Config
 	*metrics
-	address string
-	log     *slog.Logger
+	address  string
+	log      *slog.Logger
+	standing *standing
 	// through is when the last complete round began, and zero before the first.
 	through int64
 	failing bool
@@ -104,6 +110,7 @@ func (f *follower) run(ctx context.Context) {
 			f.log.Warn("cannot catch up from a store peer, and will keep trying", "error", err)
 		}
 		f.failing = true
+		f.standing.failed(err)
 		select {
 		case <-time.After(wait):
 		case <-ctx.Done():
@@ -163,6 +170,7 @@ func (f *follower) round(ctx context.Context, conn Conn, start, now int64) error
 		f.log.Info("caught up from a store peer again")
 	}
 	f.failing = false
+	f.standing.finishedRound()
 	return f.Ledger.Put(f.address, &now)
 }
 
@@ -176,6 +184,7 @@ func (f *follower) compare(ctx context.Context, conn Conn, start, end int64) err
 		f.messages.WithLabelValues("copied").Add(float64(p.Copied - counted.Copied))
 		f.messages.WithLabelValues("skipped").Add(float64(p.Skipped - counted.Skipped))
 		counted = p
+		f.standing.progressed()
 	}}
 	progress, err := pass.Run(ctx)
 	if progress.Copied > 0 {

@@ -67,10 +67,12 @@ function showFigure(id, value, note) {
   byId(`${id}-note`).textContent = note;
 }
 
-function showHealth(label, problem) {
-  Object.assign(byId("health"), { textContent: label, className: problem ? "badge bad" : "badge good" });
+function showHealth(label, problem, warnings = []) {
+  const tone = problem ? "bad" : warnings.length ? "warning" : "good";
+  Object.assign(byId("health"), { textContent: label, className: `badge ${tone}` });
+  fill("warnings", warnings.map((warning) => element("p", "alert warning", format.visible(warning.text))));
   Object.assign(byId("problem"), { textContent: format.visible(problem), hidden: !problem });
-  document.title = problem ? `${label} · wakurouter` : "wakurouter";
+  document.title = tone === "good" ? "wakurouter" : `${label} · wakurouter`;
 }
 
 function show(status, latest) {
@@ -78,7 +80,7 @@ function show(status, latest) {
   const subscribers = [[status.subscribers, "subscribed"], [status.subscribersAway, "away"], [status.subscribersBehind, "behind"]]
     .filter(([count], i) => i === 0 || count > 0)
     .map(([count, state]) => `${format.count(count)} ${state}`);
-  showHealth(status.problem ? "Unhealthy" : "Healthy", status.problem);
+  showHealth(status.problem ? "Unhealthy" : status.warnings.length ? "Needs a look" : "Healthy", status.problem, status.warnings);
   byId("about").textContent = `up ${format.span(status.uptimeSeconds)} · ${status.version}`;
   showFigure("peers", format.count(status.peers), subscribers.join(" · "));
   showFigure("pushes", format.rate(latest?.pushes ?? 0), latest?.p99 ? `99% within ${format.seconds(latest.p99)}` : "idle");

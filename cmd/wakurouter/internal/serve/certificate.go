@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 const certificateRecheck = 10 * time.Second
@@ -49,6 +50,23 @@ func (c *certificate) load() error {
 		return fmt.Errorf("%s and %s are not a PEM certificate and its key: %w", c.certFile, c.keyFile, err)
 	}
 	c.current = &pair
+	return nil
+}
+
+// certificateWarnings tells when the certificate in use is in the last sixth of its life, or
+// the last two weeks. Any renewal is overdue by then.
+func certificateWarnings(config *tls.Config) []*messages.Warning {
+	pair, err := config.GetCertificate(nil)
+	if err != nil || pair.Leaf == nil {
+		return nil
+	}
+	end := pair.Leaf.NotAfter
+	switch left := time.Until(end); {
+	case left <= 0:
+		return []*messages.Warning{messages.Warnf("certificate_ending", "the TLS certificate expired at %s, so clients refuse it", end.Format(time.RFC3339))}
+	case left < min(end.Sub(pair.Leaf.NotBefore)/6, 14*24*time.Hour):
+		return []*messages.Warning{messages.Warnf("certificate_ending", "the TLS certificate expires at %s: renew it", end.Format(time.RFC3339))}
+	}
 	return nil
 }
 

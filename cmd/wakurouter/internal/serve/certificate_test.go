@@ -2,6 +2,7 @@ package serve
 
 import (
 	"crypto/ed25519"
+	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"log/slog"
@@ -62,4 +63,22 @@ func TestARenewedCertificateIsTakenOnceWhole(t *testing.T) {
 			t.Errorf("want one warning of each kind:\n%s", &log)
 		}
 	})
+}
+
+func TestACertificateNearItsEndIsAWarning(t *testing.T) {
+	const day = 24 * time.Hour
+	for _, c := range []struct {
+		life, left time.Duration
+		want       string
+	}{
+		{90 * day, 29 * day, ""}, {90 * day, 13 * day, "renew it"}, {6 * day, 2 * day, ""}, {6 * day, day / 2, "renew it"}, {90 * day, -day, "expired"},
+	} {
+		leaf := &x509.Certificate{NotBefore: time.Now().Add(c.left - c.life), NotAfter: time.Now().Add(c.left)}
+		warnings := certificateWarnings(&tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+			return &tls.Certificate{Leaf: leaf}, nil
+		}})
+		if (len(warnings) > 0) != (c.want != "") || c.want != "" && !strings.Contains(warnings[0].Text, c.want) {
+			t.Errorf("with %v left of %v: got %v, want %q", c.left, c.life, warnings, c.want)
+		}
+	}
 }

@@ -140,10 +140,11 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			Messages: int64(history.RetentionMessages.value),
 			Bytes:    int64(history.RetentionSize.value),
 		},
-		StorePeers:      texts(history.StorePeer),
-		CatchUpInterval: history.CatchUpInterval.value.Std(),
-		CatchUpWindow:   history.CatchUpWindow.value.Std(),
-		Logger:          log,
+		UnnamedRetention: store.Unnamed{Age: !s.named["retention-age"], Messages: !s.named["retention-messages"], Bytes: !s.named["retention-size"]},
+		StorePeers:       texts(history.StorePeer),
+		CatchUpInterval:  history.CatchUpInterval.value.Std(),
+		CatchUpWindow:    history.CatchUpWindow.value.Std(),
+		Logger:           log,
 	}, cmp.Or(keyErr, certificateErr)
 }
 

@@ -37,7 +37,12 @@ func (s *Settings) print(w io.Writer) error {
 			group = flag.Group.Title
 			fmt.Fprintf(&text, "\n# %s\n", group)
 		}
-		fmt.Fprintln(&text, configLine(flag))
+		line := configLine(flag)
+		if strings.HasPrefix(flag.Name, "retention-") && !s.named[flag.Name] {
+			// As a setting, it would replace what the archive has recorded.
+			line = "# " + line + " unless the archive has recorded another"
+		}
+		fmt.Fprintln(&text, line)
 	}
 	_, err := io.WriteString(w, strings.TrimPrefix(text.String(), "\n"))
 	return err

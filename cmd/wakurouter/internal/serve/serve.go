@@ -15,6 +15,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
@@ -121,10 +123,14 @@ func (p *process) openPostgres(ctx context.Context) error {
 
 func (p *process) startNode(ctx context.Context) (err error) {
 	p.plan.node.Registerer = p.metrics
-	if p.node, err = supervisor.Start(ctx, p.plan.node); err == nil {
-		p.onStop(p.node.Shutdown)
+	if p.node, err = supervisor.Start(ctx, p.plan.node); err != nil {
+		return err
 	}
-	return err
+	p.onStop(p.node.Shutdown)
+	if secure := p.plan.node.Network.TLS; secure != nil {
+		p.node.Watch(func() []*messages.Warning { return certificateWarnings(secure) })
+	}
+	return nil
 }
 
 func (p *process) startMail() (err error) {
@@ -178,8 +184,11 @@ func (p *process) logSettings() {
 	if store, _ := s.Store.Store.public(); store == off {
 		p.log.Info("keeping no history", "store", store)
 	} else {
-		p.log.Info("keeping history until a retention bound is passed", "store", store, "retention-age", s.Store.RetentionAge.String(),
-			"retention-size", s.Store.RetentionSize.String(), "retention-messages", s.Store.RetentionMessages.String())
+		bounds := p.node.Retention()
+		p.log.Info("keeping history until a retention bound is passed", "store", store,
+			"retention-age", optional[units.Duration]{units.Duration(bounds.Age)}.String(),
+			"retention-size", optional[units.Size]{units.Size(bounds.Bytes)}.String(),
+			"retention-messages", optional[units.Count]{units.Count(bounds.Messages)}.String())
 	}
 	p.log.Info("ready", "version", Version(), "data-dir", s.Node.DataDir,
 		"cluster-id", s.Node.ClusterID, "pubsub-topics", len(p.plan.node.Cluster.Topics()))

@@ -25,6 +25,8 @@ type Settings struct {
 
 	// flags are the fields above but Config, as the parser has them.
 	flags []*kong.Flag
+	// named are those that the operator has given a value, in any way.
+	named map[string]bool
 	// warnings are for the operator, once there is a log to put them in.
 	warnings []string
 }
@@ -64,12 +66,12 @@ type storeSettings struct {
 	StorePeer         []peerAddress            `placeholder:"MULTIADDR" help:"Node from whose history this one fills its gaps. Repeatable."`
 	CatchUpInterval   limit[units.Duration]    `default:"${catch_up_interval}" placeholder:"DURATION" help:"How often each store peer is asked what is new."`
 	CatchUpWindow     limit[units.Duration]    `default:"${catch_up_window}" placeholder:"DURATION" help:"How far back history is compared again, on each connection and every 120 intervals."`
-	RetentionAge      optional[units.Duration] `default:"30d" placeholder:"DURATION|off" help:"Delete messages older than this."`
-	RetentionSize     optional[units.Size]     `default:"10GB" placeholder:"SIZE|off" help:"Delete the oldest messages beyond this much disk."`
+	RetentionAge      optional[units.Duration] `default:"30d" placeholder:"DURATION|off" help:"Delete messages older than this. The archive records its bounds, and keeps those that a later start does not name."`
+	RetentionSize     diskSize                 `default:"10GB" placeholder:"SIZE|off" help:"Delete the oldest messages beyond this much disk."`
 	RetentionMessages optional[units.Count]    `default:"off" placeholder:"N|off" help:"Delete the oldest messages beyond this many."`
 	StoreShards       number                   `default:"0" placeholder:"N" help:"Shards of a new archive. 0 means as many as the archive has, or ${store_shards} for a new one."`
 	StoreMemory       limit[units.Size]        `default:"${store_memory}" placeholder:"SIZE" help:"Cache and write buffers of the embedded store."`
-	StoreMinFree      optional[units.Size]     `default:"${store_min_free}" placeholder:"SIZE|off" help:"Free disk below which the embedded store refuses writes."`
+	StoreMinFree      diskSize                 `default:"${store_min_free}" placeholder:"SIZE|off" help:"Free disk below which the embedded store refuses writes."`
 	StoreConnections  limit[units.Count]       `default:"${store_connections}" placeholder:"N" help:"Connections to PostgreSQL, at least 3."`
 }
 

@@ -54,11 +54,13 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 			s.warnings = append(s.warnings, fmt.Sprintf("%s has no settings in it", file))
 		}
 	}
+	s.named = map[string]bool{}
 	for _, flag := range s.flags {
 		if text := env.get(envName(flag.Name)); text != "" {
 			values[flag.Name] = given{source: envName(flag.Name), text: text}
 		}
-		if value, ok := values[flag.Name]; ok && !typed[flag.Name] {
+		value, ok := values[flag.Name]
+		if s.named[flag.Name] = ok || typed[flag.Name]; ok && !typed[flag.Name] {
 			if err := value.applyTo(flag); err != nil {
 				return err
 			}

@@ -1,12 +1,14 @@
 package serve
 
 import (
+	"bytes"
 	"encoding"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/url"
 	"strings"
+	"unicode"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 	"github.com/wakurouter/wakurouter/messages"
@@ -47,16 +49,41 @@ type quantity interface {
 
 func parseQuantity[Q quantity](text []byte) (q Q, err error) {
 	err = any(&q).(encoding.TextUnmarshaler).UnmarshalText(text)
+	if size, isSize := any(q).(units.Size); isSize && err == nil {
+		err = checkUnit(text, size, leastBareSize)
+	}
 	return q, err
+}
+
+// Without a unit, a smaller size is more likely to mean megabytes or gigabytes than bytes.
+const leastBareSize, leastBareDiskSize units.Size = 10_000, 1_000_000
+
+func checkUnit(text []byte, size, least units.Size) error {
+	if size == 0 || size >= least || bytes.ContainsFunc(text, unicode.IsLetter) {
+		return nil
+	}
+	return fmt.Errorf("%q would mean %d bytes: add a unit, like %[2]dMB or %[2]dGB", bytes.TrimSpace(text), int64(size))
+}
+
+// diskSize is an amount of disk, or off.
+type diskSize struct{ optional[units.Size] }
+
+func (d *diskSize) UnmarshalText(text []byte) error {
+	if err := d.optional.UnmarshalText(text); err != nil {
+		return err
+	}
+	return checkUnit(text, d.value, leastBareDiskSize)
 }
 
 // limit is a quantity above zero. The node would take zero for its default,
 // where an operator means either nothing or no limit.
 type limit[Q quantity] struct{ value Q }
 
+var errZero = errors.New("must be above zero")
+
 func (l *limit[Q]) UnmarshalText(text []byte) (err error) {
 	if l.value, err = parseQuantity[Q](text); err == nil && l.value == 0 {
-		err = errors.New("must be above zero")
+		err = errZero
 	}
 	return err
 }
@@ -102,8 +129,10 @@ type messageSize struct{ limit[units.Size] }
 
 func (m *messageSize) UnmarshalText(text []byte) error {
 	const least, most units.Size = 1 << 10, messages.LargestMessageSize
-	err := m.limit.UnmarshalText(text)
-	if err == nil && (m.value < least || m.value > most) {
+	err := m.value.UnmarshalText(text)
+	if err == nil && m.value == 0 {
+		err = errZero
+	} else if err == nil && (m.value < least || m.value > most) {
 		err = fmt.Errorf("must be from %v to %v, not %v", least, most, m.value)
 	}
 	return err

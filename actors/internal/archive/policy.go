@@ -1,0 +1,200 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+)
+
+// boundsNote is the name under which an archive records its bounds.
+const boundsNote = "retention"
+
+// Policy is the bounds in force: those that the operator has named, and for the rest those that
+// the archive has recorded. Only retention updates it, but once before it starts. Anyone may read.
+type Policy struct {
+	Store store.Backend
+	Log   *slog.Logger
+	// Calendar says how old a message is.
+	Calendar *Calendar
+	Given    store.Retention
+	Unnamed  store.Unnamed
+	// Notebook is nil if the bounds are not recorded. Shared means that other nodes may change them.
+	Notebook store.Notebook
+	Shared   bool
+
+	inForce atomic.Pointer[bounds]
+	// namedAnew says that the operator has changed a bound, until retention takes note.
+	namedAnew, unrecorded bool
+}
+
+// bounds is the format of the note. Zero is unbounded, and nil is not yet decided.
+type bounds struct {
+	Age      *int64 `json:"age_ns,omitempty"`
+	Messages *int64 `json:"messages,omitempty"`
+	Bytes    *int64 `json:"bytes,omitempty"`
+}
+
+func (b bounds) retention() store.Retention {
+	none := new(int64)
+	return store.Retention{Age: time.Duration(*cmp.Or(b.Age, none)), Messages: *cmp.Or(b.Messages, none), Bytes: *cmp.Or(b.Bytes, none)}
+}
+
+// or fills in what is not decided.
+func (b bounds) or(other bounds) bounds {
+	return bounds{cmp.Or(b.Age, other.Age), cmp.Or(b.Messages, other.Messages), cmp.Or(b.Bytes, other.Bytes)}
+}
+
+// given splits the operator's bounds from the defaults.
+func (p *Policy) given() (named, defaults bounds) {
+	split := func(value int64, unnamed bool) (named, byDefault *int64) {
+		if unnamed {
+			return nil, &value
+		}
+		return &value, nil
+	}
+	named.Age, defaults.Age = split(int64(p.Given.Age), p.Unnamed.Age)
+	named.Messages, defaults.Messages = split(p.Given.Messages, p.Unnamed.Messages)
+	named.Bytes, defaults.Bytes = split(p.Given.Bytes, p.Unnamed.Bytes)
+	return named, defaults
+}
+
+// Bounds returns those in force. There are none until the archive could be asked for its own.
+func (p *Policy) Bounds() store.Retention {
+	return cmp.Or(p.inForce.Load(), &bounds{}).retention()
+}
+
+// IsPast reports whether a message of that time would only be trimmed again.
+func (p *Policy) IsPast(unixNanos int64) bool {
+	age := p.Bounds().Age
+	return age > 0 && unixNanos < p.Calendar.Now().UnixNano()-int64(age)
+}
+
+// Update decides the bounds and records them or, once that is done, follows the record.
+func (p *Policy) Update(ctx context.Context) (err error) {
+	switch {
+	case p.inForce.Load() == nil:
+		err = p.decide(ctx)
+	case p.Shared && !p.unrecorded:
+		err = p.follow(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot read the archive's bounds: %w", err)
+	}
+	if p.unrecorded {
+		note, _ := json.Marshal(p.inForce.Load()) // numbers always encode
+		if err := p.Notebook.SetNote(ctx, boundsNote, note); err != nil {
+			return fmt.Errorf("cannot record the archive's bounds: %w", err)
+		}
+	}
+	p.unrecorded = false
+	return nil
+}
+
+func (p *Policy) decide(ctx context.Context) error {
+	recorded, err := p.recorded(ctx)
+	if err != nil {
+		return err
+	}
+	named, defaults := p.given()
+	asked := named.or(recorded)
+	decided := asked.or(defaults)
+	if p.Notebook != nil && decided.retention() != asked.retention() {
+		exceeded, err := exceeds(ctx, p.Store, asked, decided.retention())
+		if err != nil {
+			return err
+		}
+		if exceeded {
+			decided = asked
+		}
+	}
+	// An operator who shortens the age means to delete, and need not wait for the calendar.
+	if age, was := named.retention().Age, recorded.retention().Age; age == 0 || was != 0 && age >= was {
+		if err := p.Calendar.resume(ctx); err != nil {
+			return err
+		}
+	}
+	p.namedAnew = asked.retention() != recorded.retention()
+	p.unrecorded = p.Notebook != nil && !decided.equals(recorded)
+	p.inForce.Store(&decided)
+	return nil
+}
+
+func (b bounds) equals(other bounds) bool {
+	same := func(x, y *int64) bool { return x == y || x != nil && y != nil && *x == *y }
+	return same(b.Age, other.Age) && same(b.Messages, other.Messages) && same(b.Bytes, other.Bytes)
+}
+
+// follow takes up what a node that started later has recorded. Otherwise the strictest node
+// would decide for the whole fleet.
+func (p *Policy) follow(ctx context.Context) error {
+	recorded, err := p.recorded(ctx)
+	if err != nil {
+		return err
+	}
+	before, now := p.Bounds(), recorded.or(*p.inForce.Load())
+	p.inForce.Store(&now)
+	if r := now.retention(); r != before {
+		p.Log.Info("another node has changed the archive's bounds", "age", r.Age, "messages", r.Messages, "bytes", r.Bytes)
+	}
+	return nil
+}
+
+// recorded takes a note that is damaged for none, which is safe: see exceeds.
+func (p *Policy) recorded(ctx context.Context) (recorded bounds, err error) {
+	if p.Notebook == nil {
+		return bounds{}, nil
+	}
+	note, err := p.Notebook.Note(ctx, boundsNote)
+	if json.Unmarshal(note, &recorded) != nil {
+		return bounds{}, err
+	}
+	if r := recorded.retention(); r.Age < 0 || r.Messages < 0 || r.Bytes < 0 {
+		return bounds{}, err
+	}
+	return recorded, err
+}
+
+// exceeds reports whether an archive is over a tenth beyond a bound that nobody has asked for.
+// It was then kept under others, which it did not record.
+func exceeds(ctx context.Context, backend store.Backend, asked bounds, defaults store.Retention) (bool, error) {
+	over := func(asked *int64, has, bound int64) bool { return asked == nil && bound > 0 && has-bound > bound/10 }
+	usage, err := measure(ctx, backend)
+	if err != nil {
+		return false, err
+	}
+	oldest, newest, err := span(ctx, backend)
+	return over(asked.Age, newest-oldest, int64(defaults.Age)) ||
+		over(asked.Messages, usage.Messages, defaults.Messages) || over(asked.Bytes, usage.Bytes, defaults.Bytes), err
+}
+
+// Warnings tells of defaults that were not applied.
+func (p *Policy) Warnings() []*messages.Warning {
+	inForce := p.inForce.Load()
+	if inForce == nil {
+		return nil
+	}
+	var unset []string
+	if inForce.Age == nil && p.Given.Age > 0 {
+		unset = append(unset, "retention-age")
+	}
+	if inForce.Messages == nil && p.Given.Messages > 0 {
+		unset = append(unset, "retention-messages")
+	}
+	if inForce.Bytes == nil && p.Given.Bytes > 0 {
+		unset = append(unset, "retention-size")
+	}
+	if unset == nil {
+		return nil
+	}
+	return []*messages.Warning{messages.Warnf("retention_unset",
+		"the archive has not recorded its bounds, and holds more than the defaults would keep, so they are not applied: start once with %s",
+		strings.Join(unset, " and "))}
+}

@@ -1,0 +1,17 @@
+package transport
+
+import "github.com/wakurouter/wakurouter/messages"
+
+// Warnings tells of the network's lasting trouble.
+func (s *Server) Warnings() (warnings []*messages.Warning) {
+	warnings = append(warnings, s.relay.Warnings()...)
+	warnings = append(warnings, s.connections.warnings()...)
+	return warnings
+}
+
+func (cs *connections) warnings() []*messages.Warning {
+	cs.mu.RLock()
+	defer cs.mu.RUnlock()
+	return messages.WarnNearlyFull("connections_nearly_full", "inbound connections", "max-connections and the limit on open files",
+		int64(len(cs.placed)), int64(cs.server.config.MaxConnections))
+}
