@@ -63,3 +63,24 @@ func TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn(t *testing.T) {
 		t.Errorf("the program links:\n%s", linked)
 	}
 }
+
+// TestOnlyThePluggedInPackagesLinkGoEthereum covers each package that a program may import.
+func TestOnlyThePluggedInPackagesLinkGoEthereum(t *testing.T) {
+	t.Parallel()
+	const module = "github.com/wakurouter/wakurouter/"
+	list := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, module+"...")
+	output, err := list.Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	var linking []string
+	for line := range strings.Lines(string(output)) {
+		name, deps, _ := strings.Cut(strings.TrimPrefix(line, module), " ")
+		if !regexp.MustCompile(`^(cmd|test)/|/internal/`).MatchString(name) && strings.Contains(deps, "go-ethereum") {
+			linking = append(linking, name)
+		}
+	}
+	if got := strings.Join(linking, " "); got != "transport/discv5 transport/mail" {
+		t.Errorf("go-ethereum is linked by %s", got)
+	}
+}

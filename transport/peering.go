@@ -105,7 +105,17 @@ func (n managedNetwork) HangUp(id peer.ID) {
 
 func (n managedNetwork) IsConnected(id peer.ID) bool { return n.server.connections.latestOf(id) != nil }
 
-func (n managedNetwork) Partners() map[peer.ID][]string { return n.server.relay.Partners() }
+func (n managedNetwork) Partners() (partners map[peer.ID][]string, lowScorers []peer.ID) {
+	partners = map[peer.ID][]string{}
+	for _, standing := range n.server.relay.Standings() {
+		if standing.Score < 0 && !standing.Named {
+			lowScorers = append(lowScorers, standing.Peer)
+		} else if standing.Trouble == "" {
+			partners[standing.Peer] = standing.Topics
+		}
+	}
+	return partners, lowScorers
+}
 
 // dialledTo returns the outbound connections to a peer.
 func (s *Server) dialledTo(id peer.ID) (dialled []network.Conn) {

@@ -62,7 +62,7 @@ func (bs backoffs) isOver(c candidate, isolated bool) bool {
 		return true
 	case b.why == unreachable && c.seq > b.seq:
 		b.wait = firstWait
-	case isolated && b.step != shunnedFor:
+	case isolated && b.why != otherCluster:
 		b.wait = min(b.wait, isolatedWait)
 	}
 	return time.Since(b.since) >= b.wait

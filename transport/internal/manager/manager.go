@@ -32,8 +32,9 @@ type Network interface {
 	// HangUp closes what Dial has opened.
 	HangUp(peer.ID)
 	IsConnected(peer.ID) bool
-	// Partners returns the pubsub topics of each peer with which messages flow, whoever dialled.
-	Partners() map[peer.ID][]string
+	// Partners returns the pubsub topics of each peer with which messages flow, whoever dialled,
+	// and apart from those the peers that their score keeps out of the meshes.
+	Partners() (partners map[peer.ID][]string, lowScorers []peer.ID)
 }
 
 // Conn is a connection that the node has dialled.
@@ -118,8 +119,8 @@ func (m *Manager) Close() {
 
 func (m *Manager) manage(ctx context.Context) {
 	for rounds := time.Tick(roundEvery); ; {
-		partners := m.config.Network.Partners()
-		m.review(partners)
+		partners, lowScorers := m.config.Network.Partners()
+		m.review(partners, lowScorers)
 		m.takeStock(partners)
 		m.memory.note(partners)
 		m.fill(len(partners) == 0)

@@ -13,8 +13,12 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/book"
 )
 
-// uselessAfter is how long a connected peer may go without relaying any of the topics.
-const uselessAfter = 20 * time.Second
+const (
+	// uselessAfter is how long a connected peer may go without relaying any of the topics.
+	uselessAfter = 20 * time.Second
+	// scoredOutAfter is longer than one invalid message keeps a score below zero.
+	scoredOutAfter = 2 * time.Minute
+)
 
 // ending is why a peer lost its place, as a word for metrics. docs/discovery.md explains each.
 type ending string
@@ -145,27 +149,30 @@ func (m *Manager) vacate(p *place, why ending, cause error) {
 }
 
 // review drops the peers that do not earn their place.
-func (m *Manager) review(partners map[peer.ID][]string) {
+func (m *Manager) review(partners map[peer.ID][]string, lowScorers []peer.ID) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, p := range m.places {
-		m.judge(p, m.ours(partners[p.ID]))
+		m.judge(p, m.ours(partners[p.ID]), slices.Contains(lowScorers, p.ID))
 	}
 	m.dropSurplus()
 }
 
 // judge needs the lock. Until a new peer has named its topics, it counts for those of its record.
-func (m *Manager) judge(p *place, topics []string) {
+func (m *Manager) judge(p *place, topics []string, isScoredOut bool) {
 	if p.connected.IsZero() {
 		return
 	}
-	if p.relays || len(topics) > 0 {
+	if p.relays || len(topics) > 0 || isScoredOut {
 		p.topics, p.relays = topics, len(topics) > 0
 	}
-	if p.relays {
+	switch idle := time.Since(p.lastRelayed); {
+	case p.relays:
 		p.lastRelayed = time.Now()
 		m.config.Book.MarkLive(p.ID)
-	} else if time.Since(p.lastRelayed) > uselessAfter {
+	case isScoredOut && idle > scoredOutAfter:
+		p.drop(scoredOut)
+	case !isScoredOut && idle > uselessAfter:
 		p.drop(useless)
 	}
 }

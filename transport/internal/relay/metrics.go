@@ -67,6 +67,16 @@ func newMetrics(r *Relay) *metrics {
 		return r.countLinks(func(l *link) bool { return l.isOpen() && l.isBelow(0) })
 	})
 	gauge("wakurouter_relay_backlog_bytes", "Messages that relay peers have not yet confirmed.", func() int { return r.owed })
+	for topic := range r.topics {
+		factory.NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "wakurouter_relay_mesh_peers", Help: "Connected relay peers in a topic's mesh.", ConstLabels: prometheus.Labels{"pubsub_topic": topic},
+		}, func() (value float64) {
+			r.locked(func() {
+				value = float64(r.countLinks(func(l *link) bool { return l.isOpen() && !l.mesh.joined[topic].IsZero() }))
+			})
+			return value
+		})
+	}
 	return &metrics{
 		drops: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_relay_dropped_total", Help: "Relay messages dropped or rejected.",
