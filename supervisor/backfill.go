@@ -30,7 +30,7 @@ const (
 
 // Backfill says what Node.Backfill copies.
 type Backfill struct {
-	// From is the multiaddr, with /p2p/ID, of any Waku store node.
+	// From is any Waku store node, as client.Dial takes it.
 	From string
 	// Client says how to reach it. The zero value suits most nodes.
 	Client client.Config

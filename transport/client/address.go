@@ -10,6 +10,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/wakurouter/wakurouter/transport/internal/book"
 )
 
 // address is a node's multiaddr, taken apart without looking up any name.
@@ -21,9 +23,18 @@ type address struct {
 	path       string
 	tls        bool
 	websocket  bool
+	// barred is where the host must not turn out to be, since a stranger has named it.
+	barred    book.Reach
+	multiaddr string
 }
 
 func (a address) hostPort() string { return net.JoinHostPort(a.host, a.port) }
+
+// isSame disregards how the two were spelled.
+func (a address) isSame(other address) bool {
+	a.multiaddr = other.multiaddr
+	return a == other
+}
 
 func parseAddress(text string) (address, error) {
 	a, err := splitAddress(strings.TrimSpace(text))
@@ -35,13 +46,13 @@ func parseAddress(text string) (address, error) {
 
 func splitAddress(text string) (address, error) {
 	if !strings.HasPrefix(text, "/") {
-		return address{}, errors.New("it is not a multiaddr, such as /ip4/127.0.0.1/tcp/60000/p2p/16Uiu2…")
+		return address{}, errors.New("it is not a multiaddr, such as /ip4/127.0.0.1/tcp/60000/p2p/16Uiu2…, nor enr:… or enrtree://…")
 	}
 	multiaddr, err := ma.NewMultiaddr(text)
 	if err != nil {
 		return address{}, err
 	}
-	a := address{network: "tcp"}
+	a := address{network: "tcp", multiaddr: multiaddr.String()}
 	for _, part := range multiaddr {
 		if err := a.add(part); err != nil {
 			return address{}, err

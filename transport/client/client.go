@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enrtree"
 	"github.com/wakurouter/wakurouter/transport/internal/stamp"
 )
 
@@ -23,29 +24,33 @@ const farewellTimeout = time.Second
 type Client struct {
 	config Config
 	log    *slog.Logger
-	nodes  []*node
+	trees  []*source
 
 	life    context.Context
 	end     context.CancelCauseFunc
 	running sync.WaitGroup
-	keeping sync.Once
 
 	delivering sync.Mutex // held during OnMessage
 	changing   turn       // held while subscriptions change or move
+	reading    turn       // held while trees are read
 	moved      signal     // tells keepSubscribed that pusher has changed
 
 	mu        sync.Mutex
+	nodes     []*node
+	spares    []spare
+	isKeeping bool // since the first subscription
 	wanted    wanted
 	seen      *seen
 	layout    *layout // the first node's, so that all shard alike
-	preferred int     // the node that last served a request
+	preferred *node   // the node that last served a request
 	pusher    link    // where all that is wanted is subscribed, if anywhere
 }
 
 // New returns a Client of the nodes at these multiaddrs, preferred in the order
-// given. It connects to each when it first needs to.
+// given. It connects to each when it first needs to. A record, enr:…, stands for its node,
+// and an enrtree:// URL for up to 16 of those that it lists, which come after the others.
 func New(nodes []string, config Config) (*Client, error) {
-	if len(nodes) == 0 {
+	if len(nodes)+len(config.DNSDiscovery) == 0 {
 		return nil, errors.New("no node address given")
 	}
 	if err := config.check(); err != nil {
@@ -58,21 +63,31 @@ func New(nodes []string, config Config) (*Client, error) {
 		config:   config,
 		log:      config.logger(),
 		changing: make(turn, 1),
+		reading:  make(turn, 1),
 		moved:    make(signal, 1),
 		wanted:   wanted{},
 		seen:     newSeen(cmp.Or(config.Remember, defaultRemember)),
 	}
-	for _, text := range nodes {
-		to, err := parseAddress(text)
-		if err != nil {
+	c.life, c.end = context.WithCancelCause(context.Background())
+	for i, text := range slices.Concat(nodes, config.DNSDiscovery) {
+		if err := c.add(text, i < len(nodes)); err != nil {
 			return nil, err
 		}
-		if !slices.ContainsFunc(c.nodes, func(n *node) bool { return n.address == to }) {
-			c.nodes = append(c.nodes, &node{address: to, dialing: make(turn, 1), fillNow: make(signal, 1)})
-		}
 	}
-	c.life, c.end = context.WithCancelCause(context.Background())
 	return c, nil
+}
+
+func (c *Client) add(text string, named bool) error {
+	if !named || enrtree.IsURL(text) {
+		t, err := newTree(text, c.config)
+		c.trees = append(c.trees, &source{tree: t, named: named})
+		return err
+	}
+	addresses, err := parseNode(text)
+	if err == nil && !slices.ContainsFunc(c.nodes, func(n *node) bool { return slices.EqualFunc(n.addresses, addresses, address.isSame) }) {
+		c.enlist(&node{addresses: addresses})
+	}
+	return err
 }
 
 // Publish is Conn.Publish at the first node that accepts the message, waiting
@@ -107,7 +122,7 @@ func (c *Client) Close() error {
 		defer cancel()
 		_ = pusher.conn.unsubscribeFrom(ctx, criteria) // or else the node's TTL ends them
 	}
-	for _, n := range c.nodes {
+	for _, n := range c.allNodes() {
 		c.disconnect(n)
 	}
 	c.running.Wait()

@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enrtree"
 )
 
 // Config says how to talk to a node. The zero value suits most programs.
@@ -27,6 +28,9 @@ type Config struct {
 	// Proxy is a SOCKS5 proxy, as socks5://[user:password@]host:port. It makes
 	// every connection and looks up every name. Empty means none.
 	Proxy string
+	// NameServer is the IP or IP:PORT at which enrtree:// URLs are looked up, and by way of the
+	// Proxy if there is one. Empty means the system's resolver, and with a Proxy no trees.
+	NameServer string
 	// WrapSocket is given each socket before anything is said to the node, and returns what
 	// to use in its place: to count bytes, or to play a bad link. Nil leaves it as it is.
 	WrapSocket func(net.Conn) net.Conn
@@ -65,6 +69,11 @@ type Config struct {
 
 	// The rest applies to a Client, and not to a Conn.
 
+	// DNSDiscovery are enrtree:// URLs of further nodes, which are used only while all that
+	// were given fail. None means no such nodes.
+	DNSDiscovery []string
+	// PeerExchange asks each node for further nodes, to use in the same way.
+	PeerExchange bool
 	// PingInterval is how often the node that pushes is checked. Zero means 20 seconds.
 	PingInterval time.Duration
 	// FillInterval is how often each node's history is searched for messages
@@ -112,7 +121,8 @@ func (c Config) check() error {
 	case c.MaxMessageSize < 0 || c.MaxMessageSize > messages.LargestMessageSize:
 		return fmt.Errorf("the limit on a message's size is at most %d bytes, and cannot be %d", messages.LargestMessageSize, c.MaxMessageSize)
 	}
-	return c.Store.check()
+	_, err := enrtree.ParseNameServer(c.NameServer)
+	return cmp.Or(err, c.Store.check())
 }
 
 func (c Config) timeout() time.Duration { return cmp.Or(c.Timeout, defaultTimeout) }

@@ -22,6 +22,7 @@ var ErrClosed = errors.New("the client is closed")
 // node's status code. When it lacks a protocol, the error is errors.ErrUnsupported.
 type Conn struct {
 	config  Config
+	to      address
 	self    peer.ID
 	session *session
 	layout  layout // set before Dial returns
@@ -34,16 +35,17 @@ type Conn struct {
 }
 
 // Dial connects to the node at a multiaddr that ends in /p2p/…, over TCP,
-// WebSocket or secure WebSocket. The context bounds only the dial.
+// WebSocket or secure WebSocket. It also takes a record, enr:…, and an enrtree:// URL, of whose
+// nodes it connects to the first that answers. The context bounds only the dial.
 func Dial(ctx context.Context, node string, config Config) (*Conn, error) {
 	if err := config.check(); err != nil {
 		return nil, err
 	}
-	to, err := parseAddress(node)
+	addresses, err := resolve(ctx, node, config)
 	if err != nil {
 		return nil, err
 	}
-	return dial(ctx, to, config)
+	return dialAny(ctx, addresses, config)
 }
 
 func dial(ctx context.Context, to address, config Config) (*Conn, error) {
@@ -70,7 +72,7 @@ func establish(ctx context.Context, to address, config Config) (*Conn, error) {
 		return nil, err
 	}
 	config.Identity = key
-	c := &Conn{config: config, self: self, session: session}
+	c := &Conn{config: config, to: to, self: self, session: session}
 	c.life, c.end = context.WithCancelCause(context.Background())
 	c.running.Go(func() { c.acceptStreams(key.GetPublic()) })
 	if c.layout, err = c.askLayout(ctx); err != nil {
@@ -86,6 +88,9 @@ func establish(ctx context.Context, to address, config Config) (*Conn, error) {
 
 // ID is the peer id by which the node knows this connection.
 func (c *Conn) ID() peer.ID { return c.self }
+
+// Address is the multiaddr at which the node was reached.
+func (c *Conn) Address() string { return c.to.multiaddr }
 
 // Done is closed once the connection has ended, from either side.
 func (c *Conn) Done() <-chan struct{} { return c.life.Done() }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
@@ -22,6 +23,7 @@ import (
 	"github.com/multiformats/go-multistream"
 	"golang.org/x/net/websocket"
 
+	"github.com/wakurouter/wakurouter/transport/internal/book"
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
 )
 
@@ -32,9 +34,16 @@ func connect(ctx context.Context, to address, key crypto.PrivKey, config Config)
 	if err != nil {
 		return nil, err
 	}
+	if config.Proxy == "" {
+		dial = shallowDialer{to.barred}.dialDirect
+	}
 	socket, err := dial(ctx, to.network, to.hostPort())
 	if err != nil {
 		return nil, err
+	}
+	ip, _ := netip.ParseAddr(to.host) // a name that a proxy has looked up counts as public
+	if remote, is := socket.RemoteAddr().(*net.TCPAddr); is && config.Proxy == "" {
+		ip = remote.AddrPort().Addr()
 	}
 	if config.WrapSocket != nil {
 		socket = &meteredSocket{Conn: config.WrapSocket(socket)}
@@ -51,7 +60,7 @@ func connect(ctx context.Context, to address, key crypto.PrivKey, config Config)
 		}
 		return nil, err
 	}
-	return &session{socket: socket, muxed: muxed}, nil
+	return &session{socket: socket, muxed: muxed, reach: book.ReachOf(ip)}, nil
 }
 
 func upgrade(ctx context.Context, conn net.Conn, to address, key crypto.PrivKey, config Config) (network.MuxedConn, error) {

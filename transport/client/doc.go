@@ -7,5 +7,6 @@
 // once. A [Conn] is the single connection beneath it, for those who want to see
 // exactly what one node does.
 //
-// Neither listens on any port or contacts any node that it was not given.
+// Neither listens on any port. Neither contacts any node that it was not given, unless
+// the config asks for discovery.
 package client

@@ -18,12 +18,21 @@ const (
 	pingTimeout         = 10 * time.Second
 )
 
+// startKeeping needs the lock, as does startFilling.
 func (c *Client) startKeeping() {
+	c.isKeeping = true
 	c.running.Go(c.keepSubscribed)
-	if c.config.FillInterval >= 0 {
-		for _, n := range c.nodes {
-			c.running.Go(func() { c.keepFilling(n) })
-		}
+	if len(c.trees) > 0 {
+		c.running.Go(c.keepReading)
+	}
+	for _, n := range c.nodes {
+		c.startFilling(n)
+	}
+}
+
+func (c *Client) startFilling(n *node) {
+	if c.config.FillInterval >= 0 && !n.noStore {
+		c.running.Go(func() { c.keepFilling(n) })
 	}
 }
 
@@ -104,11 +113,11 @@ func (c *Client) giveUp(pusher link, cause error) bool {
 	failed := cause != nil && c.pusher == pusher
 	if failed {
 		c.pusher = link{node: pusher.node}
-		c.preferred = (slices.Index(c.nodes, pusher.node) + 1) % len(c.nodes)
+		c.preferred = c.nodes[(slices.Index(c.nodes, pusher.node)+1)%len(c.nodes)]
 	}
 	c.mu.Unlock()
 	if failed {
-		c.log.Warn("lost the subscription", "node", pusher.node.address.hostPort(), "error", cause)
+		c.log.Warn("lost the subscription", "node", pusher.node.address().hostPort(), "error", cause)
 	}
 	return failed
 }
@@ -137,18 +146,26 @@ func (c *Client) moveTo(ctx context.Context, at link) error {
 		return err
 	}
 	c.mu.Lock()
+	if err := context.Cause(at.node.life); err != nil { // the pusher is always one of c.nodes
+		c.mu.Unlock()
+		return err
+	}
 	previous := c.pusher.node
 	c.pusher = at
 	c.mu.Unlock()
 	c.moved.raise()
-	c.log.Info("subscribed", "node", at.node.address.hostPort())
+	c.log.Info("subscribed", "node", at.node.address().hostPort())
 	if previous == nil {
 		return nil
 	}
-	if previous != at.node {
+	switch {
+	case previous == at.node:
+	case previous.isSpare:
+		c.retire(previous)
+	default:
 		c.disconnect(previous)
 	}
-	for _, n := range c.nodes {
+	for _, n := range c.allNodes() {
 		n.fillNow.raise()
 	}
 	return nil

@@ -30,7 +30,7 @@ func (c *Client) keepFilling(n *node) {
 	var failing bool
 	for wait := interval; ; {
 		select {
-		case <-c.life.Done():
+		case <-n.life.Done():
 			return
 		case <-n.fillNow:
 			wait = min(interval, secondLook)
@@ -38,7 +38,7 @@ func (c *Client) keepFilling(n *node) {
 			wait = interval
 		}
 		err := c.atNode(c.life, n, c.fill)
-		if err != nil && !failing && c.life.Err() == nil {
+		if err != nil && !failing && n.life.Err() == nil {
 			c.log.Warn("cannot search history for missed messages", "error", err)
 		}
 		if failing = err != nil; !failing {
@@ -98,7 +98,7 @@ func (c *Client) warnIfForgotten(n *node, reached int64) bool {
 	c.mu.Unlock()
 	if horizon > reached {
 		c.log.Warn("messages may be missing: the gap reaches back further than the client remembers",
-			"node", n.address.hostPort(), "from", time.Unix(0, reached), "to", time.Unix(0, horizon))
+			"node", n.address().hostPort(), "from", time.Unix(0, reached), "to", time.Unix(0, horizon))
 	}
 	return horizon > reached
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enrtree"
 )
 
 // History asks every node, since one's view may have holes, and merges their
@@ -22,12 +23,36 @@ func (c *Client) History(ctx context.Context, query *messages.Query) iter.Seq2[*
 			yield(nil, err)
 			return
 		}
+		nodes, failures := c.archives(ctx)
+		for _, err := range failures {
+			if !yield(nil, err) {
+				return
+			}
+		}
 		var sources []iter.Seq2[*messages.Entry, error]
-		for _, n := range c.nodes {
+		for _, n := range nodes {
 			sources = append(sources, c.historyOf(ctx, n, parts))
 		}
 		Merge(query.GetForward(), sources...)(yield)
 	}
+}
+
+// archives returns the nodes to ask for history, with a spare if no other answers.
+func (c *Client) archives(ctx context.Context) (nodes []*node, failures []error) {
+	failures = c.readTrees(ctx, enrtree.DefaultInterval, false)
+	none := errors.New("no node that keeps history has been found")
+	if c.config.PeerExchange || len(c.config.DNSDiscovery) > 0 {
+		none = errors.Join(none, c.atAnyNode(ctx, func(at link) error {
+			if at.node.noStore {
+				return errors.New("it keeps no history")
+			}
+			return nil
+		}))
+	}
+	if nodes = slices.DeleteFunc(c.allNodes(), func(n *node) bool { return n.noStore }); len(nodes)+len(failures) == 0 {
+		return nil, []error{none}
+	}
+	return nodes, failures
 }
 
 // splitQuery returns queries that every node accepts, and that cover this one.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 
@@ -13,7 +15,13 @@ import (
 
 // node is one of a Client's nodes.
 type node struct {
-	address address
+	addresses []address
+	// listedBy is the named tree that it came from, if any. noStore is what its record says.
+	listedBy         *source
+	isSpare, noStore bool
+
+	life    context.Context
+	end     context.CancelCauseFunc
 	dialing turn
 	fillNow signal
 
@@ -25,34 +33,66 @@ type node struct {
 	filledTo int64
 }
 
+// address is the one by which the node is called in errors and logs.
+func (n *node) address() address { return n.addresses[0] }
+
 // link is one connection to a node.
 type link struct {
 	node *node
 	conn *Conn
 }
 
-// atAnyNode makes a request of each node in turn, from the preferred one on,
-// until one serves it or finds fault with the request itself.
+// atAnyNode makes a request of each node in turn, from the preferred one on, and then of
+// spares, until one serves it or finds fault with the request itself. If all fail, the trees may know of more.
 func (c *Client) atAnyNode(ctx context.Context, request func(link) error) error {
-	c.mu.Lock()
-	first := c.preferred
-	c.mu.Unlock()
 	var failures []error
-	for i := range c.nodes {
-		index := (first + i) % len(c.nodes)
-		err := c.atNode(ctx, c.nodes[index], request)
-		if err == nil {
-			c.mu.Lock()
-			c.preferred = index
-			c.mu.Unlock()
+	tried := map[address]bool{}
+	for _, readFirst := range []bool{false, true} {
+		if readFirst {
+			failures = append(failures, c.readTrees(ctx, treeRest, true)...)
+		}
+		for n := range c.untried(tried) {
+			err := c.atNode(ctx, n, request)
+			if err == nil {
+				c.mu.Lock()
+				c.preferred = n
+				c.mu.Unlock()
+				return nil
+			}
+			if n.isSpare && ctx.Err() == nil {
+				c.retire(n)
+			}
+			if ctx.Err() != nil || errors.Is(err, ErrClosed) || blamesRequest(err) {
+				return err
+			}
+			failures = append(failures, err)
+		}
+	}
+	return cmp.Or(errors.Join(failures...), errors.New("discovery has found no node that suits"))
+}
+
+// untried yields the nodes that are not in tried, and puts them there.
+func (c *Client) untried(tried map[address]bool) iter.Seq[*node] {
+	spares := 0
+	next := func() *node {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		first := max(slices.Index(c.nodes, c.preferred), 0)
+		for i := range c.nodes {
+			if n := c.nodes[(first+i)%len(c.nodes)]; !tried[n.address()] {
+				return n
+			}
+		}
+		if spares++; spares > maxSpareTries {
 			return nil
 		}
-		if ctx.Err() != nil || errors.Is(err, ErrClosed) || blamesRequest(err) {
-			return err
-		}
-		failures = append(failures, err)
+		return c.takeSpare(tried)
 	}
-	return errors.Join(failures...)
+	return func(yield func(*node) bool) {
+		for n := next(); n != nil && yield(n); n = next() {
+			tried[n.address()] = true
+		}
+	}
 }
 
 // atNode makes a request of one node, and drops a connection that seems dead.
@@ -70,7 +110,7 @@ func (c *Client) atNode(ctx context.Context, n *node, request func(link) error) 
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil && !pinged {
 		conn.drop(err)
 	}
-	return fmt.Errorf("%s: %w", n.address.hostPort(), err)
+	return fmt.Errorf("%s: %w", n.address().hostPort(), err)
 }
 
 func blamesRequest(err error) bool {
@@ -80,12 +120,11 @@ func blamesRequest(err error) bool {
 
 // connect returns the live connection to a node, dialling if there is none.
 func (c *Client) connect(ctx context.Context, n *node) (*Conn, error) {
-	if err := context.Cause(c.life); err != nil {
+	if err := context.Cause(n.life); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	defer context.AfterFunc(c.life, func() { cancel(ErrClosed) })()
+	ctx, cancel := whileAlive(ctx, n.life)
+	defer cancel()
 	if err := n.dialing.take(ctx); err != nil {
 		return nil, err
 	}
@@ -102,7 +141,7 @@ func (c *Client) connect(ctx context.Context, n *node) (*Conn, error) {
 	if key != nil {
 		config.Identity = key
 	}
-	conn, err := dial(ctx, n.address, config)
+	conn, err := dialAny(ctx, n.addresses, config)
 	if err != nil {
 		return nil, err
 	}
@@ -116,15 +155,21 @@ func (c *Client) connect(ctx context.Context, n *node) (*Conn, error) {
 func (c *Client) adopt(n *node, conn *Conn) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := context.Cause(c.life); err != nil {
+	if err := context.Cause(n.life); err != nil {
 		return err
 	}
 	if c.layout == nil {
 		c.layout = new(conn.layout)
 	}
+	if theirs, ours := conn.layout.cluster.ID, c.layout.cluster.ID; n.isSpare && theirs != ours {
+		return fmt.Errorf("%s is on cluster %d, not %d", conn.to.hostPort(), theirs, ours)
+	}
 	conn.layout = *c.layout
 	n.conn, n.key = conn, conn.config.Identity
 	c.running.Go(conn.running.Wait)
+	if c.config.PeerExchange {
+		c.running.Go(func() { c.keepAsking(conn) })
+	}
 	return nil
 }
 

@@ -2,13 +2,16 @@ package client
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/wakurouter/wakurouter/transport/internal/book"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
@@ -71,16 +74,24 @@ func (s *session) progressOf(own *atomic.Uint64) func() uint64 {
 func (s *session) traffic() uint64 { return s.bulk.Load() + s.sent() }
 
 // shallowDialer opens sockets that queue little, so that what was written has all but left.
-type shallowDialer struct{}
+type shallowDialer struct{ barred book.Reach }
 
 func (d shallowDialer) Dial(network, address string) (net.Conn, error) {
 	return d.DialContext(context.Background(), network, address)
 }
 
-func (shallowDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+func (d shallowDialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := (&net.Dialer{Control: d.check}).DialContext(ctx, network, address)
 	if tcp, is := conn.(syscall.Conn); is {
 		socket.LimitUnsent(tcp)
 	}
 	return conn, err
+}
+
+// check sees each address that a name has led to, before it is connected to.
+func (d shallowDialer) check(_, address string, _ syscall.RawConn) error {
+	if to, _ := netip.ParseAddrPort(address); d.barred != 0 && !(book.Anywhere &^ d.barred).Allows(to.Addr()) {
+		return errors.New("the address is private or local, and whoever named it is not")
+	}
+	return nil
 }

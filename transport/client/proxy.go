@@ -20,7 +20,7 @@ const defaultProxyPort = "1080"
 // It serves the command line, and programs have no need of it.
 func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address string) (net.Conn, error), error) {
 	if proxyURL == "" {
-		return dialDirect, nil
+		return shallowDialer{}.dialDirect, nil
 	}
 	u, err := url.Parse(strings.TrimSpace(proxyURL))
 	// A bare / ? or # in a password ends the host early, and the user would be dialled.
@@ -50,12 +50,12 @@ func ProxyDialer(proxyURL string) (func(ctx context.Context, network, address st
 	}, nil
 }
 
-func dialDirect(ctx context.Context, network, address string) (net.Conn, error) {
+func (d shallowDialer) dialDirect(ctx context.Context, network, address string) (net.Conn, error) {
 	// Asking DNS for an onion name would tell it where the client is going.
 	if host, _, _ := net.SplitHostPort(address); strings.HasSuffix(strings.ToLower(strings.TrimSuffix(host, ".")), ".onion") {
 		return nil, errors.New("an onion address needs a proxy")
 	}
-	conn, err := shallowDialer{}.DialContext(ctx, network, address)
+	conn, err := d.DialContext(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}

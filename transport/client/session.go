@@ -11,12 +11,16 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
+
+	"github.com/wakurouter/wakurouter/transport/internal/book"
 )
 
 // session is the multiplexed connection beneath a Conn.
 type session struct {
 	socket net.Conn
 	muxed  network.MuxedConn
+	// reach is how far the node's word on other nodes goes.
+	reach  book.Reach
 	spoken sync.Map // by protocol id, whether the node accepted it
 	// bulk counts the bytes of pushes, requests and answers.
 	bulk atomic.Uint64

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enrtree"
 	"github.com/wakurouter/wakurouter/transport/internal/stamp"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
@@ -31,6 +32,7 @@ func (c *Client) SubscribeSince(ctx context.Context, since time.Time, pubsubTopi
 			return errors.New("stored messages cannot be delivered while gap filling is off")
 		}
 		from = max(int64(since.Sub(time.Unix(0, 0))), 1) // Sub saturates, where UnixNano would wrap
+		c.readTrees(ctx, enrtree.DefaultInterval, false) // their nodes are to be searched from then on too; a failure is logged
 	}
 	if err := c.changing.take(ctx); err != nil {
 		return err
@@ -50,8 +52,8 @@ func (c *Client) SubscribeSince(ctx context.Context, since time.Time, pubsubTopi
 			n.fillNow.raise()
 		}
 	}
-	if c.life.Err() == nil {
-		c.keeping.Do(c.startKeeping)
+	if c.life.Err() == nil && !c.isKeeping {
+		c.startKeeping()
 	}
 	return nil
 }

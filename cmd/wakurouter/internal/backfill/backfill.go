@@ -24,7 +24,8 @@ const checkpointFile = "backfill.json"
 
 // Command is `wakurouter backfill`.
 type Command struct {
-	Node           string         `required:"" placeholder:"MULTIADDR" help:"The store node to copy from."`
+	Node           string         `required:"" placeholder:"ADDRESS" help:"The store node to copy from: a multiaddr, an enr: record, or the first that answers of an enrtree:// URL."`
+	NameServer     string         `env:"WAKUROUTER_NAME_SERVER" placeholder:"IP[:PORT]" help:"Where an enrtree:// URL is looked up. Default: the system's resolver."`
 	Since          when.Time      `placeholder:"TIME" help:"Copy from this time on, such as 7d or 2026-01-31. Default: the oldest message."`
 	Until          when.Time      `placeholder:"TIME" help:"Copy up to this time. Default: now."`
 	PubsubTopic    []string       `placeholder:"TOPIC" help:"Copy only this pubsub topic. Repeatable. Default: the shards that the node says it serves, and /waku/2/default-waku/proto."`
@@ -51,7 +52,7 @@ func (c *Command) Run(ctx context.Context) error {
 	}
 	request := supervisor.Backfill{
 		From: c.Node, Since: c.Since.Std(), Until: c.Until.Std(), Checkpoint: filepath.Join(to.dataDir, checkpointFile),
-		Client: client.Config{Store: c.Dialect, Timeout: c.RequestTimeout.Std()},
+		Client: client.Config{Store: c.Dialect, Timeout: c.RequestTimeout.Std(), NameServer: c.NameServer},
 	}
 	topics, err := c.topics(ctx, request.Client)
 	if err != nil {

@@ -21,7 +21,10 @@ import (
 
 // Connection holds the flags that say how to reach the nodes.
 type Connection struct {
-	Node           []string       `env:"WAKUROUTER_NODE" placeholder:"MULTIADDR" help:"A node's address, as serve prints it. Repeat it for more nodes. Default: the node of --data-dir."`
+	Node           []string       `env:"WAKUROUTER_NODE" placeholder:"ADDRESS" help:"A node's multiaddr as serve prints it, its enr: record, or an enrtree:// URL of nodes. Repeat it for more nodes. Default: the node of --data-dir."`
+	DNSDiscovery   []string       `name:"dns-discovery" placeholder:"URL" help:"An enrtree:// URL of further nodes, to use while the others fail. Repeatable."`
+	PeerExchange   bool           `help:"Ask each node for further nodes, to use while the others fail."`
+	NameServer     string         `env:"WAKUROUTER_NAME_SERVER" placeholder:"IP[:PORT]" help:"Where enrtree:// URLs are looked up, through --proxy if that is set. Default: the system's resolver."`
 	DataDir        textfile.Path  `env:"WAKUROUTER_DATA_DIR" default:"./wakurouter-data" placeholder:"DIR" help:"Where a local node keeps its data."`
 	Proxy          proxyURL       `env:"WAKUROUTER_PROXY" placeholder:"URL" help:"Connect and look up names only through this proxy, such as Tor's socks5://127.0.0.1:9050."`
 	KeyFile        textfile.Path  `placeholder:"FILE" help:"Be known by the secp256k1 key in this file, as 64 hex digits. Default: a new identity for each run."`
@@ -45,7 +48,7 @@ func (p *proxyURL) UnmarshalText(text []byte) error {
 // newClient completes the config from the flags.
 func (c *Connection) newClient(config client.Config) (*client.Client, error) {
 	nodes := c.Node
-	if len(nodes) == 0 {
+	if len(nodes)+len(c.DNSDiscovery) == 0 {
 		local, err := LocalNode(string(c.DataDir))
 		if err != nil {
 			return nil, err
@@ -68,6 +71,7 @@ func (c *Connection) newClient(config client.Config) (*client.Client, error) {
 		return nil, fmt.Errorf("--ca-file: %w", err)
 	}
 	config.Proxy, config.ShardCount, config.Timeout = string(c.Proxy), c.ShardCount, c.RequestTimeout.Std()
+	config.DNSDiscovery, config.PeerExchange, config.NameServer = c.DNSDiscovery, c.PeerExchange, c.NameServer
 	return client.New(nodes, config)
 }
 

@@ -97,7 +97,7 @@ func (c *Connection) explain(ctx context.Context, err error) error {
 		return fmt.Errorf("%w: give --pubsub-topic", err)
 	case untrusted && c.CAFile == "":
 		return fmt.Errorf("%w (--ca-file names a private authority)", err)
-	case errors.Is(err, syscall.ECONNREFUSED) && len(c.Node) == 0 && c.Proxy == "":
+	case errors.Is(err, syscall.ECONNREFUSED) && len(c.Node)+len(c.DNSDiscovery) == 0 && c.Proxy == "":
 		return fmt.Errorf("%w (is the node on %s still running?)", err, c.DataDir)
 	}
 	return err

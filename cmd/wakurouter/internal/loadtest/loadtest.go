@@ -19,15 +19,17 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 	"github.com/wakurouter/wakurouter/store"
+	"github.com/wakurouter/wakurouter/transport/client"
 )
 
 // Command is `wakurouter loadtest`. A nil field takes the scenario's value.
 type Command struct {
-	Node      string        `group:"Node" placeholder:"MULTIADDR" help:"The node to test. Without it, a node is started for the run."`
-	PID       int           `group:"Node" name:"pid" placeholder:"PID" help:"Process id of --node, to measure its CPU, memory and descriptors (Linux)."`
-	Metrics   string        `group:"Node" placeholder:"URL" help:"Prometheus page of --node, to sample its goroutines, and its CPU and memory from afar."`
-	DataDir   textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
-	ServeArgs []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
+	Node       string        `group:"Node" placeholder:"ADDRESS" help:"The node to test: a multiaddr, an enr: record, or the first that answers of an enrtree:// URL. Without it, a node is started for the run."`
+	NameServer string        `group:"Node" placeholder:"IP[:PORT]" help:"Where that URL is looked up. Default: the system's resolver."`
+	PID        int           `group:"Node" name:"pid" placeholder:"PID" help:"Process id of --node, to measure its CPU, memory and descriptors (Linux)."`
+	Metrics    string        `group:"Node" placeholder:"URL" help:"Prometheus page of --node, to sample its goroutines, and its CPU and memory from afar."`
+	DataDir    textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
+	ServeArgs  []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
 
 	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix,faults" default:"fanout" help:"One of fanout, churn, stalled, history, mix and faults."`
 	Duration   *units.Duration `group:"Load" placeholder:"DURATION" help:"How long to measure (10s; 1m in stalled and mix; 2m in faults)."`
@@ -81,6 +83,9 @@ func (c *Command) Run(ctx context.Context) error {
 }
 
 func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
+	if err := c.pinNode(ctx); err != nil {
+		return err
+	}
 	plan, err := c.plan()
 	if err != nil {
 		return err
@@ -110,6 +115,19 @@ func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
 		err = errors.Join(err, errors.New("the load test failed: "+strings.Join(result.Failures, "; ")))
 	}
 	return err
+}
+
+// pinNode turns a record or a tree into one multiaddr, so that every peer meets the same node in the same way.
+func (c *Command) pinNode(ctx context.Context) error {
+	if !strings.HasPrefix(strings.ToLower(strings.TrimSpace(c.Node)), "enr") {
+		return nil
+	}
+	conn, err := client.Dial(ctx, c.Node, client.Config{NameServer: c.NameServer, Timeout: c.Timeout.Std()})
+	if err != nil {
+		return err
+	}
+	c.Node = conn.Address()
+	return conn.Close()
 }
 
 func (c *Command) measure(ctx context.Context, plan plan, progress *progress) (*result, error) {
