@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/wakurouter/wakurouter/supervisor/internal/catchup"
+	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/client"
 )
 
@@ -155,8 +156,15 @@ func (n *Node) catchUp() error {
 	}
 	stop, err := catchup.Follow(catchup.Config{
 		Archive: n.archive(n.metrics), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
+		Each: func(ctx context.Context, peer string, follow func(context.Context, string)) {
+			if transport.IsTree(peer) {
+				n.server.Load().EachStoreNode(ctx, peer, follow)
+			} else {
+				follow(ctx, peer)
+			}
+		},
 		Dial: func(ctx context.Context, address string) (catchup.Conn, error) {
-			return client.Dial(ctx, address, client.Config{Store: client.StoreV3})
+			return client.Dial(ctx, address, client.Config{Store: client.StoreV3, NameServer: c.Network.NameServer})
 		},
 		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
 		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,

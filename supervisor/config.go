@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -49,7 +50,7 @@ type Config struct {
 	// UnnamedRetention marks those of the bounds that are only defaults, and give way to the record.
 	UnnamedRetention store.Unnamed
 	// StorePeers are the multiaddrs, with /p2p/ID, of nodes from whose history
-	// this one fills the gaps in its own.
+	// this one fills the gaps in its own. Records and trees work as in Network.Peers.
 	StorePeers []string
 	// CatchUpInterval is how often each store peer is asked what is new. Zero means
 	// DefaultCatchUpInterval.
@@ -79,7 +80,8 @@ const inMemoryRetentionBytes = 256 << 20
 func (n *Node) MessageLimit() int { return n.config.Cluster.MessageLimit() }
 
 func (c Config) hasNetwork() bool {
-	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil || c.Network.Discovers()
+	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil || c.Network.Discovers() ||
+		slices.ContainsFunc(c.StorePeers, transport.IsTree) // it is the network that reads trees
 }
 
 func (c Config) check() error {

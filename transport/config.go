@@ -21,6 +21,7 @@ type Config struct {
 	// None means those listened on.
 	Announce []string
 	// Peers are the multiaddrs of relay peers, with /p2p/ID. They are redialled for ever.
+	// A record, enr:…, stands for its node, and an enrtree:// URL for all that it lists.
 	Peers []string
 	// ProtectedShards take only signed messages.
 	ProtectedShards []ProtectedShard
@@ -31,6 +32,17 @@ type Config struct {
 	EntryNodes []string
 	// Discv5 finds peers, and lets them find the node.
 	Discv5 Discv5
+	// DNSDiscovery are the enrtree:// URLs of trees in which to find peers.
+	DNSDiscovery []string
+	// NameServer is the IP or IP:PORT at which every tree is looked up. Only a private one
+	// may lead to private addresses. Empty means the system's resolver, which counts as public.
+	NameServer string
+	// DNSInterval is how often a tree is read again. Zero means DefaultDNSInterval.
+	DNSInterval time.Duration
+	// AskForPeers finds peers by peer exchange, which any other discovery does too.
+	AskForPeers bool
+	// NoPeerExchange neither answers nor asks.
+	NoPeerExchange bool
 	// ShardPeers is how many of the peers that discovery finds are dialled for each shard.
 	// Zero means DefaultShardPeers.
 	ShardPeers int
@@ -88,7 +100,7 @@ func (p PushProfile) Validate() error { return push.CheckProfile(string(p)) }
 
 // Rates has a Rate for each family of protocols. A zero Rate means the one in DefaultRates.
 type Rates struct {
-	Filter, Lightpush, Store, Metadata, Relay Rate
+	Filter, Lightpush, Store, Metadata, Relay, PeerExchange Rate
 }
 
 // Rate allows Count requests at once, and as many again in each period of Per.
@@ -101,11 +113,12 @@ type Rate struct {
 func DefaultRates() Rates {
 	const period = 10 * time.Second
 	return Rates{
-		Filter:    Rate{1000, period},
-		Lightpush: Rate{5000, period},
-		Store:     Rate{1000, period},
-		Metadata:  Rate{100, period},
-		Relay:     Rate{200_000, period},
+		Filter:       Rate{1000, period},
+		Lightpush:    Rate{5000, period},
+		Store:        Rate{1000, period},
+		Metadata:     Rate{100, period},
+		Relay:        Rate{200_000, period},
+		PeerExchange: Rate{50, period},
 	}
 }
 
@@ -114,11 +127,12 @@ func (c Config) orDefaults() Config {
 	c.PushTimeout = cmp.Or(c.PushTimeout, DefaultPushTimeout)
 	d := DefaultRates()
 	c.Rates = Rates{
-		Filter:    cmp.Or(c.Rates.Filter, d.Filter),
-		Lightpush: cmp.Or(c.Rates.Lightpush, d.Lightpush),
-		Store:     cmp.Or(c.Rates.Store, d.Store),
-		Metadata:  cmp.Or(c.Rates.Metadata, d.Metadata),
-		Relay:     cmp.Or(c.Rates.Relay, d.Relay),
+		Filter:       cmp.Or(c.Rates.Filter, d.Filter),
+		Lightpush:    cmp.Or(c.Rates.Lightpush, d.Lightpush),
+		Store:        cmp.Or(c.Rates.Store, d.Store),
+		Metadata:     cmp.Or(c.Rates.Metadata, d.Metadata),
+		Relay:        cmp.Or(c.Rates.Relay, d.Relay),
+		PeerExchange: cmp.Or(c.Rates.PeerExchange, d.PeerExchange),
 	}
 	return c
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enr"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
@@ -41,7 +42,9 @@ type connection struct {
 	onSufferance atomic.Bool
 	agent        atomic.Pointer[string]
 	shards       atomic.Pointer[[]uint32]
-	inTransfer   limit.Bytes
+	// record is a named peer's.
+	record     atomic.Pointer[enr.Record]
+	inTransfer limit.Bytes
 	// replying counts the replies in progress, and repliedUpTo is the mux.Position after the last.
 	replying    atomic.Int32
 	repliedUpTo atomic.Int64

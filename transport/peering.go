@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -24,13 +25,22 @@ const (
 )
 
 // Discovers reports whether the node is to dial peers that it has not been given by name.
-func (c Config) Discovers() bool { return c.Discv5.Start != nil || len(c.EntryNodes) > 0 }
+func (c Config) Discovers() bool { return c.joinsNetwork() || c.AskForPeers }
+
+// joinsNetwork reports whether discovery starts from anyone but the named peers.
+func (c Config) joinsNetwork() bool {
+	return c.Discv5.Start != nil || len(c.EntryNodes)+len(c.DNSDiscovery) > 0
+}
 
 func (c Config) checkDiscovery() error {
 	switch {
 	case c.ShardPeers < 0 || c.ShardPeers > MaxShardPeers:
 		return fmt.Errorf("the peers to keep for each shard are at most %d, not %d", MaxShardPeers, c.ShardPeers)
-	case c.Discovers() && c.Host != nil:
+	case c.AskForPeers && c.NoPeerExchange:
+		return errors.New("peer exchange is off, so it cannot find peers")
+	case c.DNSInterval < 0:
+		return errors.New("the interval between reads of a DNS tree is negative")
+	case (c.Discovers() || slices.ContainsFunc(c.Peers, IsTree)) && c.Host != nil:
 		return errors.New("discovery needs the node's own host, since it cannot keep another from dialling private addresses")
 	case c.Discv5.Start == nil && len(c.Discv5.Bootnodes) > 0:
 		return errors.New("there are bootnodes, but discv5 is off")
@@ -51,6 +61,9 @@ func (s *Server) startManager() error {
 		EntryNodes: entryNodes, Excluded: append(s.namedPeers(), s.host.ID()), File: s.node.PeersFile,
 		Logger: s.node.Logger, Metrics: s.node.Metrics, Supervise: s.node.Supervise,
 	}))
+	if !s.config.NoPeerExchange {
+		s.tasks.Go(func() { s.node.Supervise(s.ctx, "peer-exchange", s.keepAsking) })
+	}
 	return nil
 }
 
@@ -70,7 +83,7 @@ func (s *Server) discoveryWarnings() (warnings []*messages.Warning) {
 	if s.discv5 != nil {
 		warnings = append(warnings, s.discv5.walker.Warnings()...)
 	}
-	return warnings
+	return append(warnings, s.trees.Warnings()...)
 }
 
 // managedNetwork is the server as the peer manager sees it.

@@ -2,16 +2,15 @@ package transport
 
 import (
 	"context"
-	"fmt"
-	"strings"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enr"
 	"github.com/wakurouter/wakurouter/transport/internal/relay"
 )
 
@@ -68,7 +67,7 @@ func (s *Server) namedPeers() (ids []peer.ID) {
 			ids = append(ids, relayPeer.ID)
 		}
 	}
-	return ids
+	return slices.Concat(ids, s.listed.ids())
 }
 
 // RelayLink is the state of the link with one of Config.Peers.
@@ -86,33 +85,18 @@ func (s *Server) RelayLinks() (links []RelayLink) {
 	return links
 }
 
-func parsePeers(texts []string) ([]peer.AddrInfo, error) {
-	var addresses []ma.Multiaddr
-	for _, text := range texts {
-		address, err := ma.NewMultiaddr(strings.TrimSpace(text))
-		if where, id := peer.SplitAddr(address); err != nil || id == "" || len(where) == 0 {
-			return nil, fmt.Errorf("relay peer %q is not a multiaddr such as /ip4/192.0.2.1/tcp/60000/p2p/16Uiu2…", text)
-		}
-		addresses = append(addresses, address)
-	}
-	return peer.AddrInfosFromP2pAddrs(addresses...)
-}
-
 // keepConnected dials a relay peer whenever there is no connection to it, until ctx ends.
 // It has no state to lose, so it may be run again from the start.
-func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo) {
+func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo, given *enr.Record) {
 	log := s.node.Logger.With("peer", relayPeer.ID.String())
 	wait, failing := firstRedial, false
 	for {
 		began := time.Now()
-		err := s.dial(ctx, relayPeer)
+		err := s.dialNamed(ctx, relayPeer)
 		if c := s.connections.latestOf(relayPeer.ID); err == nil && c != nil {
 			log.Info("connected to a relay peer")
 			s.compareClusters(c)
-			select {
-			case <-c.ctx.Done():
-			case <-ctx.Done():
-			}
+			s.keepRecord(ctx, c, given)
 			failing = false
 		} else if !failing && ctx.Err() == nil {
 			log.Warn("cannot reach a relay peer, and will keep trying", "error", err)

@@ -61,6 +61,10 @@ type Server struct {
 	protocols  []protocol.ID
 	metrics    *metrics
 	own        ownRecord
+	listed     listedPeers
+	trees      trees
+	// started is closed once the server listens, or has failed to.
+	started chan struct{}
 
 	book *book.Book
 	// gate is nil on a host of the caller's, manager without discovery, and discv5 when that is off.
@@ -88,7 +92,7 @@ func Serve(config Config, node Node) (*Server, error) {
 	if node.Supervise == nil {
 		node.Supervise = func(ctx context.Context, _ string, work func(context.Context)) { work(ctx) }
 	}
-	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics)}
+	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics), started: make(chan struct{})}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	if err := s.start(); err != nil {
 		return nil, errors.Join(err, s.Close())
@@ -97,6 +101,7 @@ func Serve(config Config, node Node) (*Server, error) {
 }
 
 func (s *Server) start() (err error) {
+	defer close(s.started)
 	if s.relayPeers, err = parsePeers(s.config.Peers); err != nil {
 		return err
 	}
@@ -130,10 +135,13 @@ func (s *Server) start() (err error) {
 		return err
 	}
 	s.startWalker()
+	if err := s.startTrees(); err != nil {
+		return err
+	}
 	for _, relayPeer := range s.relayPeers {
 		if relayPeer.ID != s.host.ID() { // a fleet's nodes often share one list
 			s.tasks.Go(func() {
-				s.node.Supervise(s.ctx, "relay-dialler", func(ctx context.Context) { s.keepConnected(ctx, relayPeer) })
+				s.node.Supervise(s.ctx, "relay-dialler", func(ctx context.Context) { s.keepConnected(ctx, relayPeer, s.givenRecord(relayPeer.ID)) })
 			})
 		}
 	}
@@ -148,7 +156,12 @@ func (s *Server) handleProtocols() {
 	s.handle(wire.LegacyFilterID, filter, s.answerLegacyFilter)
 	s.handle(wire.LightpushID, lightpush, s.answerLightpush)
 	s.handle(wire.LegacyLightpushID, lightpush, s.answerLegacyLightpush)
-	s.handle(wire.MetadataID, family{"metadata", s.limiter(rates.Metadata), wire.MaxMetadataFrame}, s.answerMetadata)
+	metadata := family{"metadata", s.limiter(rates.Metadata), wire.MaxMetadataFrame}
+	s.handle(wire.MetadataID, metadata, s.answerMetadata)
+	s.handle(wire.RecordID, metadata, s.answerRecord)
+	if !s.config.NoPeerExchange {
+		s.handle(wire.PeerExchangeID, family{"peer-exchange", s.limiter(rates.PeerExchange), wire.MaxMetadataFrame}, s.answerPeerExchange)
+	}
 	if s.node.HasStore {
 		store := family{"store", s.limiter(rates.Store), wire.MaxRequestFrame}
 		for _, id := range wire.StoreIDs() {

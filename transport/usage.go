@@ -76,7 +76,7 @@ func (s *Server) limiter(r Rate) *limit.Keyed {
 }
 
 func (r Rates) check() error {
-	for _, one := range []Rate{r.Filter, r.Lightpush, r.Store, r.Metadata, r.Relay} {
+	for _, one := range []Rate{r.Filter, r.Lightpush, r.Store, r.Metadata, r.Relay, r.PeerExchange} {
 		if one != (Rate{}) && (one.Count <= 0 || one.Per <= 0) {
 			return fmt.Errorf("rate limit of %d per %v: both must be positive", one.Count, one.Per)
 		}

@@ -17,6 +17,7 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/loadtest"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/zone"
 )
 
 type commands struct {
@@ -28,6 +29,7 @@ type commands struct {
 	Publish   light.Publish       `cmd:"" help:"Publish a message through a node."`
 	History   light.History       `cmd:"" help:"Print the messages that a node has stored."`
 	Backfill  backfill.Command    `cmd:"" help:"Copy another node's history into this node's store."`
+	Zone      zone.Command        `cmd:"" help:"Print the signed DNS zone that lists a fleet's nodes."`
 	Loadtest  loadtest.Command    `cmd:"" help:"Measure a node under many light peers."`
 }
 

@@ -36,7 +36,8 @@ type Conn struct {
 
 // Dial connects to the node at a multiaddr that ends in /p2p/…, over TCP,
 // WebSocket or secure WebSocket. It also takes a record, enr:…, and an enrtree:// URL, of whose
-// nodes it connects to the first that answers. The context bounds only the dial.
+// nodes it connects to the first that answers, or to the one that /p2p/ID after it names.
+// The context bounds only the dial.
 func Dial(ctx context.Context, node string, config Config) (*Conn, error) {
 	if err := config.check(); err != nil {
 		return nil, err

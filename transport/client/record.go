@@ -127,13 +127,14 @@ func resolve(ctx context.Context, text string, config Config) (addresses []addre
 	if !enrtree.IsURL(text) {
 		return parseNode(text)
 	}
-	t, err := newTree(text, config)
+	url, id, isOne := strings.Cut(strings.TrimSpace(text), "/p2p/")
+	t, err := newTree(url, config)
 	if err != nil {
 		return nil, err
 	}
 	nodes, err := t.read(ctx, config)
-	if len(nodes) == 0 {
-		return nil, err
+	if nodes = slices.DeleteFunc(nodes, func(f found) bool { return isOne && f.ID().String() != id }); len(nodes) == 0 {
+		return nil, cmp.Or(err, fmt.Errorf("the DNS tree at %s does not list %.60q", t.url.Domain, id))
 	}
 	for _, n := range nodes[:min(len(nodes), maxPerSource)] {
 		addresses = append(addresses, n.addresses...)

@@ -38,7 +38,9 @@ type Conn interface {
 type Config struct {
 	Archive Archive
 	Peers   []string
-	Dial    func(ctx context.Context, address string) (Conn, error)
+	// Each runs follow for every address that one of Peers stands for, and returns when all have.
+	Each func(ctx context.Context, peer string, follow func(ctx context.Context, address string))
+	Dial func(ctx context.Context, address string) (Conn, error)
 	// Interval is the time between rounds, each of which compares what is new since
 	// the last. Window is how far back a sweep compares, for messages that reached
 	// the peer long after their timestamp.
@@ -64,14 +66,17 @@ func Follow(config Config) (stop func(), err error) {
 	}
 	var followers sync.WaitGroup
 	counts := newMetrics(config.Metrics)
-	for _, address := range config.Peers {
+	follow := func(ctx context.Context, address string) {
 		f := &follower{Config: config, metrics: counts, address: address, log: config.Logger.With("store-peer", address)}
 		f.standing = &standing{address: address, interval: config.Interval, lastRound: time.Now()}
 		config.Watch(f.standing.warnings)
 		if oldest != 0 { // otherwise the ledger may have outlived its history
 			f.through = config.Ledger.Get(address)
 		}
-		followers.Go(func() { config.Supervise(ctx, "catch-up", f.run) })
+		config.Supervise(ctx, "catch-up", f.run)
+	}
+	for _, peer := range config.Peers {
+		followers.Go(func() { config.Each(ctx, peer, follow) })
 	}
 	return func() {
 		cancel()

@@ -14,6 +14,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
+	"github.com/wakurouter/wakurouter/transport"
 )
 
 // address is a multiaddr.
@@ -29,10 +30,13 @@ func (a *address) UnmarshalText(raw []byte) error {
 	return nil
 }
 
-// peerAddress is a multiaddr that ends in a peer's id.
+// peerAddress is a multiaddr that ends in a peer's id, a node's record, or the URL of a tree of records.
 type peerAddress address
 
 func (p *peerAddress) UnmarshalText(text []byte) error {
+	if *p = peerAddress(strings.TrimSpace(string(text))); strings.HasPrefix(strings.ToLower(string(*p)), "enr") {
+		return transport.CheckPeer(string(*p))
+	}
 	if err := (*address)(p).UnmarshalText(text); err != nil {
 		return err
 	}

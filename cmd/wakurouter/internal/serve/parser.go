@@ -34,6 +34,7 @@ func libraryDefaults() kong.Vars {
 		"max_message_size":            units.Size(messages.MaxMessageSize).String(),
 		"filter_ttl":                  units.Duration(limits.FilterTTL).String(),
 		"discv5_listen":               transport.DefaultDiscv5Listen,
+		"dns_interval":                units.Duration(transport.DefaultDNSInterval).String(),
 		"shard_peers":                 count(transport.DefaultShardPeers),
 		"push_timeout":                units.Duration(transport.DefaultPushTimeout).String(),
 		"max_connections":             count(transport.DefaultMaxConnections),

@@ -102,6 +102,11 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			Listen:                   texts(s.Network.Listen),
 			Announce:                 texts(s.Network.Announce),
 			Peers:                    texts(s.Network.Peer),
+			DNSDiscovery:             texts(s.Discovery.DNSDiscovery),
+			NameServer:               string(s.Discovery.NameServer),
+			DNSInterval:              s.Discovery.DNSInterval.value.Std(),
+			AskForPeers:              s.Discovery.PeerExchange == ask,
+			NoPeerExchange:           s.Discovery.PeerExchange == off,
 			EntryNodes:               texts(s.Discovery.EntryNode),
 			Discv5:                   s.Discovery.discv5(),
 			ShardPeers:               int(s.Discovery.ShardPeers.value),
@@ -115,7 +120,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			NoRateLimit:              l.RateLimit.off(),
 			Rates: transport.Rates{
 				Filter: l.RateLimit.of("filter"), Lightpush: l.RateLimit.of("lightpush"), Store: l.RateLimit.of("store"),
-				Metadata: l.RateLimit.of("metadata"), Relay: l.RateLimit.of("relay"),
+				Metadata: l.RateLimit.of("metadata"), Relay: l.RateLimit.of("relay"), PeerExchange: l.RateLimit.of("peer-exchange"),
 			},
 		},
 		Limits: actors.Limits{

@@ -22,7 +22,7 @@ type rateRule struct {
 // noRate is more than any peer can send.
 var noRate = transport.Rate{Count: 1e9, Per: time.Millisecond}
 
-var rateProtocols = []string{"filter", "lightpush", "store", "metadata", "relay", "http"}
+var rateProtocols = []string{"filter", "lightpush", "store", "metadata", "relay", "peer-exchange", "http"}
 
 func (r *rateRule) UnmarshalText(raw []byte) error {
 	text := strings.TrimSpace(string(raw))
@@ -80,7 +80,7 @@ func (rules rateRules) of(protocol string) transport.Rate {
 	d := transport.DefaultRates()
 	return map[string]transport.Rate{
 		"filter": d.Filter, "lightpush": d.Lightpush, "store": d.Store, "metadata": d.Metadata, "relay": d.Relay,
-		"http": httpapi.DefaultRate(),
+		"peer-exchange": d.PeerExchange, "http": httpapi.DefaultRate(),
 	}[protocol]
 }
 

@@ -47,23 +47,27 @@ type nodeSettings struct {
 type networkSettings struct {
 	Listen   []address     `default:"/ip4/0.0.0.0/tcp/60000,/ip4/0.0.0.0/tcp/8000/ws" placeholder:"MULTIADDR" help:"Address to listen on, ending in /tcp/PORT, /ws or /wss. Port 0 picks a free one. Repeatable."`
 	Announce []address     `placeholder:"MULTIADDR" help:"Public address to tell peers, behind a proxy or NAT. Repeatable."`
-	Peer     []peerAddress `placeholder:"MULTIADDR" help:"Relay peer, redialled for ever. Repeatable."`
+	Peer     []peerAddress `placeholder:"ADDRESS" help:"Relay peer, redialled for ever: a multiaddr, an enr: record, or an enrtree:// URL of several. Repeatable."`
 	TLSCert  textfile.Path `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain for /wss addresses. A renewed file is picked up."`
 	TLSKey   textfile.Path `name:"tls-key" placeholder:"FILE" help:"PEM key of that certificate."`
 }
 
 type discoverySettings struct {
-	Discv5             bool               `name:"discv5" help:"Find peers by discv5, and be found by them."`
-	Discv5Listen       udpAddress         `name:"discv5-listen" default:"${discv5_listen}" placeholder:"HOST:PORT" help:"UDP address of discv5. Port 0 picks a free one."`
-	Discv5AnnouncePort number             `name:"discv5-announce-port" default:"0" placeholder:"PORT" help:"UDP port to tell peers, behind NAT. 0 means the one listened on."`
-	Discv5Bootnode     []bootnode         `name:"discv5-bootnode" placeholder:"ENR" help:"Record of a node to start discv5 from. Repeatable."`
-	EntryNode          []peerAddress      `placeholder:"MULTIADDR" help:"Node to start discovery from. Unlike a peer it earns no trust, and is replaced when it fails. Repeatable."`
-	ShardPeers         limit[units.Count] `default:"${shard_peers}" placeholder:"N" help:"Discovered peers to dial and keep for each shard."`
+	DNSDiscovery       []treeURL             `name:"dns-discovery" placeholder:"URL" help:"Find peers in the DNS tree at this enrtree:// URL. Repeatable."`
+	NameServer         nameServer            `placeholder:"IP[:PORT]" help:"Where trees are looked up, in place of the system's resolver. Only a private one may lead to private addresses."`
+	DNSInterval        limit[units.Duration] `name:"dns-interval" default:"${dns_interval}" placeholder:"DURATION" help:"How often each tree is read again."`
+	PeerExchange       peerExchange          `default:"on" placeholder:"on|ask|off" help:"With on, tell clients of other nodes, and ask for peers if any other discovery is set. With ask, always do both."`
+	Discv5             bool                  `name:"discv5" help:"Find peers by discv5, and be found by them."`
+	Discv5Listen       udpAddress            `name:"discv5-listen" default:"${discv5_listen}" placeholder:"HOST:PORT" help:"UDP address of discv5. Port 0 picks a free one."`
+	Discv5AnnouncePort number                `name:"discv5-announce-port" default:"0" placeholder:"PORT" help:"UDP port to tell peers, behind NAT. 0 means the one listened on."`
+	Discv5Bootnode     []bootnode            `name:"discv5-bootnode" placeholder:"ENR" help:"Record of a node to start discv5 from. Repeatable."`
+	EntryNode          []peerAddress         `placeholder:"ADDRESS" help:"Node to start discovery from. Unlike a peer it earns no trust, and is replaced when it fails. Repeatable."`
+	ShardPeers         limit[units.Count]    `default:"${shard_peers}" placeholder:"N" help:"Discovered peers to dial and keep for each shard."`
 }
 
 type storeSettings struct {
 	Store             storeChoice              `default:"embedded" placeholder:"embedded|off|URL" help:"Where history is kept: in the data directory, nowhere, or at a postgres:// URL."`
-	StorePeer         []peerAddress            `placeholder:"MULTIADDR" help:"Node from whose history this one fills its gaps. Repeatable."`
+	StorePeer         []peerAddress            `placeholder:"ADDRESS" help:"Node from whose history this one fills its gaps, given as a peer is. Repeatable."`
 	CatchUpInterval   limit[units.Duration]    `default:"${catch_up_interval}" placeholder:"DURATION" help:"How often each store peer is asked what is new."`
 	CatchUpWindow     limit[units.Duration]    `default:"${catch_up_window}" placeholder:"DURATION" help:"How far back history is compared again, on each connection and every 120 intervals."`
 	RetentionAge      optional[units.Duration] `default:"30d" placeholder:"DURATION|off" help:"Delete messages older than this. The archive records its bounds, and keeps those that a later start does not name."`
@@ -85,7 +89,7 @@ type limitSettings struct {
 	FilterTTL                limit[units.Duration] `name:"filter-ttl" default:"${filter_ttl}" placeholder:"DURATION" help:"How long subscriptions wait for an unreachable peer, or for one that is behind and does not gain."`
 	PushTimeout              limit[units.Duration] `default:"${push_timeout}" placeholder:"DURATION" help:"How long a subscriber may take nothing before it is cut off."`
 	PushProfile              []profileRule         `placeholder:"AGENT=kept|streams|paced" help:"How to push to the clients whose agent string begins with AGENT: on one stream, on a stream each, or so at go-waku's pace. Repeatable."`
-	RateLimit                rateRules             `default:"on" placeholder:"RULE|off" help:"Requests allowed to each peer, like store:100/10s, for filter, lightpush, store, metadata, relay or http. Repeatable. With off, no request rate or per-address limit applies."`
+	RateLimit                rateRules             `default:"on" placeholder:"RULE|off" help:"Requests allowed to each peer, like store:100/10s, for filter, lightpush, store, metadata, relay, peer-exchange or http. Repeatable. With off, no request rate or per-address limit applies."`
 	MaxConnections           automatic             `default:"auto" placeholder:"N|auto" help:"Inbound connections. With auto, ${max_connections} or as many as the limit on open files allows."`
 	MaxConnectionsPerAddress limit[units.Count]    `default:"${max_connections_per_address}" placeholder:"N" help:"Connections from one IPv4 address or IPv6 /56, loopback aside."`
 	MaxSubscribers           limit[units.Count]    `default:"${max_subscribers}" placeholder:"N" help:"Peers with a subscription, reachable or not."`

@@ -107,6 +107,10 @@ store-shards = 2
 at-most-once = true
 no-save-subscriptions = true
 catch-up-interval = "5s"
+dns-discovery = ["` + someTree + `"]
+name-server = "127.0.0.1:5353"
+dns-interval = "1h"
+peer-exchange = "ask"
 catch-up-window = "2d"
 store-memory = "1GB"
 store-min-free = "off"
@@ -114,7 +118,7 @@ filter-ttl = "48H"
 push-timeout = "3s"
 push-profile = ["go-waku=streams"]
 max-message-size = "512KiB"
-rate-limit = ["store:5/s", "30/1m", "relay:off", "http:9/2s"]
+rate-limit = ["store:5/s", "30/1m", "relay:off", "http:9/2s", "peer-exchange:4/s"]
 max-connections = 1
 max-connections-per-address = 2
 max-subscribers = 3
@@ -135,6 +139,9 @@ mail-bridge = true
 mail-bridge-topic = "/a,b"
 `
 
+// someTree has the key whose secret is 1.
+const someTree = "enrtree://AJ434ZT67HOLXLCVUBRJLTUHBMDQFG743MW44KGZLHZICWYW7ALZQ@nodes.test"
+
 func TestSettingsReachTheLibraries(t *testing.T) {
 	general := transport.Rate{Count: 30, Per: time.Minute}
 	want := plan{
@@ -145,9 +152,11 @@ func TestSettingsReachTheLibraries(t *testing.T) {
 				Listen: []string{"/ip4/127.0.0.1/tcp/1", "/ip6/::1/tcp/2/ws"}, Announce: []string{"/dns4/node.example/tcp/443/wss"},
 				Peers: []string{somePeer}, MaxConnections: 1, MaxConnectionsPerAddress: 2, PushTimeout: 3 * time.Second,
 				PushProfiles: map[string]transport.PushProfile{"go-waku": transport.PushStreams},
+				DNSDiscovery: []string{someTree}, NameServer: "127.0.0.1:5353", DNSInterval: time.Hour, AskForPeers: true,
+				ShardPeers: transport.DefaultShardPeers,
 				Rates: transport.Rates{
 					Filter: general, Lightpush: general, Store: transport.Rate{Count: 5, Per: time.Second},
-					Metadata: transport.DefaultRates().Metadata, Relay: noRate,
+					Metadata: transport.DefaultRates().Metadata, Relay: noRate, PeerExchange: transport.Rate{Count: 4, Per: time.Second},
 				},
 			},
 			Delivery: actors.Delivery{AtMostOnce: true, NoSave: true},

@@ -1,0 +1,21 @@
+package relay
+
+import (
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// SetNamed adds a peer to Config.Named, or takes it away.
+func (r *Relay) SetNamed(id peer.ID, named bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.config.Named = slices.DeleteFunc(slices.Clone(r.config.Named), func(other peer.ID) bool { return other == id })
+	if named {
+		r.config.Named = append(r.config.Named, id)
+		r.linkTo(id)
+	}
+	if l := r.links[id]; l != nil {
+		l.named = named
+	}
+}
