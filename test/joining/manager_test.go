@@ -112,6 +112,14 @@ func TestAStrangersRecordLeadsNowhereOnThisMachine(t *testing.T) {
 	harness.Eventually(t, "a local source's word to be followed", func() bool { return knocks.Load() > 0 })
 }
 
+func TestANodeThatCannotBeFoundSaysSo(t *testing.T) {
+	t.Parallel()
+	node := serve(t, "--announce", "/dns4/localhost/tcp/443/wss")
+	harness.Eventually(t, "the warning", func() bool {
+		return strings.Contains(fmt.Sprint(getJSON[map[string]any](t, node.HTTP+"/health")), "discv5_no_address")
+	})
+}
+
 func TestBadDiscoverySettingsAreNamed(t *testing.T) {
 	t.Parallel()
 	taken, err := net.ListenPacket("udp", "127.0.0.1:0")
