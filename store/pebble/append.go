@@ -17,6 +17,11 @@ func (s *shard) Append(ctx context.Context, entries []*messages.Entry) (int, err
 		if err := s.checkSpace(); err != nil {
 			return err
 		}
+		if s.damaged.Load() {
+			if err := s.forgetLost(e, entries); err != nil {
+				return err
+			}
+		}
 		fresh, err := e.unknown(entries)
 		if err != nil {
 			return err

@@ -41,6 +41,22 @@ func largest(t *testing.T, dir, pattern string) (name string, data []byte) {
 	return name, data
 }
 
+// sortOut divides entries into those that are among others, and the rest.
+func sortOut(entries, others []*messages.Entry) (among, rest []*messages.Entry) {
+	present := map[string]bool{}
+	for _, entry := range others {
+		present[string(entry.GetHash())] = true
+	}
+	for _, entry := range entries {
+		if present[string(entry.GetHash())] {
+			among = append(among, entry)
+		} else {
+			rest = append(rest, entry)
+		}
+	}
+	return among, rest
+}
+
 func must(tb testing.TB, err error) {
 	tb.Helper()
 	if err != nil {
@@ -53,56 +69,23 @@ func flipBit(name string, data []byte) error {
 	return os.WriteFile(name, data, 0o600)
 }
 
-func TestDamagedTableStopsOnlyItsShard(t *testing.T) {
+func TestDamagedManifestOrLogStopsTheStartUntilARepair(t *testing.T) {
 	t.Parallel()
-	dir, entries := closedArchive(t)
-	name, data := largest(t, dir, "*.sst")
-	must(t, flipBit(name, data))
-
-	backend := open(t, dir, pebble.Options{})
-	damaged, more := backend.Shards()[0], storetest.Split(chat(200, 20, 10), 2)
-	matches, err := damaged.Scan(t.Context(), storetest.Everything()[0])
-	must(t, err)
-	_, loadErr := damaged.Load(t.Context(), matches)
-	_, appendErr := damaged.Append(t.Context(), more[0])
-	_, usageErr := damaged.Usage(t.Context())
-	for _, err := range []error{loadErr, appendErr, usageErr} {
-		if !errors.Is(err, pebble.ErrDamaged) || !strings.Contains(err.Error(), strings.TrimSuffix(filepath.Base(name), ".sst")) {
-			t.Fatalf("got %v, want damage to %s", err, name)
-		}
-	}
-	if newest, err := damaged.Load(t.Context(), matches[len(matches)-1:]); err != nil || newest[0] == nil {
-		t.Fatalf("an entry away from the damage loads as %v, %v", newest, err)
-	}
-	storetest.Append(t, backend, more[1])
-	closeBackend(t, backend)
-
-	// The remedy of docs/storage.md.
-	must(t, os.RemoveAll(filepath.Dir(name)))
-	must(t, os.Mkdir(filepath.Dir(name), 0o700))
-	backend = open(t, dir, pebble.Options{})
-	storetest.Append(t, backend, more[0])
-	checkSurvivors(t, backend, append(append(storetest.Split(entries, 2)[1], more[0]...), more[1]...))
-}
-
-func TestDamageIsNeverMistakenForLessHistory(t *testing.T) {
-	t.Parallel()
-	pristine, _ := closedArchive(t)
+	pristine, entries := closedArchive(t)
 	remove := func(name string, _ []byte) error { return os.Remove(name) }
 	halve := func(name string, data []byte) error { return os.Truncate(name, int64(len(data)/2)) }
 	for name, test := range map[string]struct {
 		pattern string
 		harm    func(name string, data []byte) error
+		mayLose int
 	}{
-		"table missing":      {"*.sst", remove},
-		"table cut short":    {"*.sst", halve},
-		"log altered":        {"*.log", flipBit},
-		"manifest altered":   {"MANIFEST-*", flipBit},
-		"log missing":        {"*.log", remove},
-		"manifest cut short": {"MANIFEST-*", halve},
-		"manifest missing":   {"MANIFEST-*", remove},
-		"marker missing":     {"marker.manifest.*", remove},
-		"shard missing":      {"LOCK", func(name string, _ []byte) error { return os.RemoveAll(filepath.Dir(name)) }},
+		"log altered":        {"*.log", flipBit, 1},
+		"manifest altered":   {"MANIFEST-*", flipBit, 0},
+		"log missing":        {"*.log", remove, len(storetest.Split(entries[100:], 2)[0])},
+		"manifest cut short": {"MANIFEST-*", halve, 0},
+		"manifest missing":   {"MANIFEST-*", remove, 0},
+		"marker missing":     {"marker.manifest.*", remove, 0},
+		"shard missing":      {"LOCK", func(name string, _ []byte) error { return os.RemoveAll(filepath.Dir(name)) }, len(storetest.Split(entries, 2)[0])},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
@@ -116,6 +99,17 @@ func TestDamageIsNeverMistakenForLessHistory(t *testing.T) {
 			if !errors.Is(err, pebble.ErrDamaged) || !strings.Contains(err.Error(), "shard-0") {
 				t.Fatalf("got %v, want damage to shard-0", err)
 			}
+
+			repaired, err := pebble.Repair(t.Context(), dir, pebble.Options{}, nil)
+			if err != nil || len(repaired.Shards) != 1 || !repaired.Shards[0].Uncounted {
+				t.Fatalf("the repair gave %+v, %v", repaired, err)
+			}
+			backend = open(t, dir, pebble.Options{})
+			kept, lost := sortOut(entries, storetest.Contents(t, backend))
+			if len(lost) > test.mayLose {
+				t.Fatalf("%d entries are lost, want at most %d", len(lost), test.mayLose)
+			}
+			storetest.Check(t, backend, kept, storetest.NewGenerator(1), 10)
 		})
 	}
 }

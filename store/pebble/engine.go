@@ -9,10 +9,12 @@ import (
 	"log/slog"
 	"math"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 // engine is one opening of a shard's database. After a fault it is replaced.
@@ -20,26 +22,41 @@ type engine struct {
 	*pebble.DB
 	fuse *fuse
 	log  *slog.Logger
+	// working ends when the fuse blows or the engine is about to be replaced.
+	working context.Context
+	retire  context.CancelCauseFunc
+	// frozen says that a damaged table could not be mended, so the engine only answers reads.
+	frozen bool
+
+	// suspects are the tables in which a read has failed, and alarm wakes whoever checks them.
+	suspecting sync.Mutex
+	suspects   map[string]bool
+	alarm      chan<- struct{}
 }
 
-func (s *shard) openEngine() (*engine, error) {
-	names, err := s.options.FS.List(s.dir)
-	if err == nil {
-		err = checkWhole(s.options.FS, s.dir, names)
-	}
+// openEngine opens a frozen engine if it is given a fault.
+func (s *shard) openEngine(fault error) (*engine, error) {
+	exists, err := checkFolder(s.options.FS, s.dir)
 	if err != nil {
-		return nil, unopenable(s.dir, err)
+		return nil, err
 	}
-	e := &engine{fuse: newFuse(s.options.FS), log: s.log}
+	e := &engine{fuse: newFuse(s.options.FS), log: s.log, frozen: fault != nil, suspects: map[string]bool{}, alarm: s.alarm}
+	e.working, e.retire = context.WithCancelCause(e.fuse.intact)
 	options := tuning(s.options)
 	options.FS, options.Cache, options.FileCache, options.Logger = e.fuse, s.cache, s.tables, e
 	options.EventListener = &pebble.EventListener{
-		DataCorruption: func(info pebble.DataCorruptionInfo) {
-			e.fuse.blow(fmt.Errorf("%w: %s: %w", ErrDamaged, info.Path, info.Details))
+		DataCorruption: func(info pebble.DataCorruptionInfo) { e.suspect(info.Path) },
+		BackgroundError: func(err error) {
+			if !e.notice(err) {
+				e.Errorf("background error: %s", err)
+			}
 		},
 	}
-	// Only an empty folder may become an empty shard.
-	options.ErrorIfNotExists = len(slices.DeleteFunc(names, incidental)) > 0
+	options.ErrorIfNotExists = exists
+	if e.frozen {
+		e.fuse.blow(fault)
+		options.DisableAutomaticCompactions, options.DisableTableStats = true, true
+	}
 
 	if e.DB, err = pebble.Open(s.dir, options); err != nil {
 		return nil, cmp.Or(e.fuse.err(), unopenable(s.dir, err))
@@ -48,12 +65,24 @@ func (s *shard) openEngine() (*engine, error) {
 	return e, nil
 }
 
+// checkFolder reports whether a shard's folder should hold a database. Only an empty one may become an empty shard.
+func checkFolder(disk vfs.FS, dir string) (exists bool, err error) {
+	names, err := disk.List(dir)
+	if err == nil {
+		err = checkWhole(disk, dir, names)
+	}
+	if err != nil {
+		return false, unopenable(dir, err)
+	}
+	return len(slices.DeleteFunc(names, incidental)) > 0, nil
+}
+
 // unopenable blames the files, unless the system has refused to read them.
 func unopenable(dir string, err error) error {
 	if errno, ok := errors.AsType[syscall.Errno](err); ok && !errno.Is(fs.ErrNotExist) {
 		return fmt.Errorf("%s: %w", dir, err)
 	}
-	return fmt.Errorf("%w: %s: %w; restore that folder, or leave it empty to go on without its messages", ErrDamaged, dir, err)
+	return fmt.Errorf("%w: %s: %w; restore that folder, or run wakurouter repair", ErrDamaged, dir, err)
 }
 
 // tuning returns the options of a shard's database. Of these only the format
@@ -70,6 +99,8 @@ func tuning(o Options) *pebble.Options {
 		// A second one keeps fresh tables moving during a long reclaim.
 		CompactionConcurrencyRange: func() (int, int) { return 1, 2 },
 		Cleaner:                    deleter{},
+		// A table that is missing or has another size is mended; see damagedTables.
+		DisableConsistencyCheck: true,
 	}
 	options.TargetFileSizes[0] = 4 << 20
 	options.Levels[0].FilterPolicy = hashFilter{10}
@@ -94,17 +125,6 @@ type deleter struct {
 }
 
 type archiver struct{ pebble.ArchiveCleaner }
-
-// explain marks an error of a read as damage, if that is its cause.
-func (e *engine) explain(err error) error {
-	if pebble.IsCorruptionError(err) {
-		err = fmt.Errorf("%w: %w", ErrDamaged, err)
-	}
-	if errors.Is(err, ErrDamaged) {
-		e.fuse.blow(err)
-	}
-	return err
-}
 
 // Infof implements pebble.Logger.
 func (e *engine) Infof(format string, args ...any) {

@@ -74,7 +74,7 @@ func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (file vfs.Fil
 		create = f.createManifest
 	}
 	if f.guard(func() error { file, err = create(name, category); return err }) {
-		return &fusedFile{File: file, fuse: f, table: strings.HasSuffix(name, ".sst")}, nil
+		return &fusedFile{File: file, fuse: f, table: isTable(name)}, nil
 	}
 	if category == "pebble-compaction" {
 		// It could outgrow memory, so it fails; and slowly, for Pebble retries at once.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -58,8 +59,8 @@ func (r *reader) entry(match store.Match) (*messages.Entry, error) {
 		return nil, err
 	}
 	message := new(messages.WakuMessage)
-	if err := proto.Unmarshal(body, message); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
+	if proto.Unmarshal(body, message) != nil { // see lostBody
+		return nil, fmt.Errorf("%w: the message of %s is lost; run wakurouter repair", ErrDamaged, time.Unix(0, h.time).UTC().Format(time.RFC3339))
 	}
 	return &messages.Entry{PubsubTopic: h.pubsubTopic, Message: message, Hash: bytes.Clone(h.hash[:]), ReceivedAt: h.receivedAt}, nil
 }

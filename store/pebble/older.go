@@ -31,6 +31,7 @@ func (b *Backend) Older(ctx context.Context, t time.Time) (int64, error) {
 func (s *shard) older(ctx context.Context, before int64) (count int64, err error) {
 	oldest, held := min(s.oldest.Load(), before), s.totals.Load().entries
 	err = s.view(ctx, func(r *reader) error {
+		count = 0
 		r.SetBounds(refOf(oldest, nil).key(nil, tableHeads), refOf(before, nil).key(nil, tableHeads))
 		for valid := r.First(); valid && count < olderSample; valid = r.Next() {
 			count++

@@ -11,11 +11,13 @@ import (
 	"log/slog"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/dustin/go-humanize"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 )
 
@@ -35,11 +37,16 @@ var (
 	ErrDiskFull = errors.New("the disk is full")
 	// ErrDiskFailing passes once the disk takes and syncs writes again.
 	ErrDiskFailing = errors.New("the disk is failing")
-	// ErrDamaged lasts until Close. Reads that meet the damage also wrap it.
-	ErrDamaged = errors.New("history is damaged")
 )
 
-var errClosed = errors.New("history is closed")
+var (
+	// ErrDamaged is wrapped by a read that wants what damage has taken, and by an Open that
+	// cannot go on. Repair ends both.
+	ErrDamaged = errors.New("history is damaged")
+
+	errClosed = errors.New("history is closed")
+	discard   = slog.New(slog.DiscardHandler)
+)
 
 // Options configure a Backend. The zero value is ready to use.
 type Options struct {
@@ -71,6 +78,8 @@ type Backend struct {
 	// noting guards the files of notes, and closed.
 	noting sync.Mutex
 	closed bool
+	// tooLarge is set while the size limit exceeds the disk.
+	tooLarge atomic.Pointer[messages.Warning]
 
 	stop     context.CancelFunc
 	upkeep   sync.WaitGroup
@@ -81,9 +90,6 @@ type Backend struct {
 // Open opens the archive in dir, a folder of its own, or creates it. The empty
 // dir means an archive in memory, which Close discards.
 func Open(dir string, options Options) (*Backend, error) {
-	options.MemoryBytes = cmp.Or(options.MemoryBytes, DefaultMemoryBytes)
-	options.MinFreeBytes = cmp.Or(options.MinFreeBytes, DefaultMinFreeBytes)
-	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	if dir == "" {
 		dir, options.FS = "memory", vfs.NewMem()
 	}
@@ -95,53 +101,63 @@ func Open(dir string, options Options) (*Backend, error) {
 }
 
 func open(dir string, options Options) (*Backend, error) {
-	if options.FS == nil {
-		options.FS, dir = vfs.Default, realPath(dir)
-	}
-	folder := folder{fs: options.FS, dir: dir}
-	lock, err := folder.claim(options)
+	b, err := claim(dir, options)
 	if err != nil {
 		return nil, err
 	}
-	options.Shards = folder.Shards
-
 	ctx, stop := context.WithCancel(context.Background())
-	b := &Backend{
-		folder: folder,
-		lock:   lock,
-		stop:   stop,
-		cache:  pebble.NewCache(options.MemoryBytes),
-		tables: pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), store.ReadOpenFiles().Share),
-	}
-	if err := b.openShards(folder, options); err != nil {
+	b.stop = stop
+	if err := b.openShards(); err != nil {
 		return nil, errors.Join(err, b.Close())
 	}
 	for _, s := range b.shards {
 		b.upkeep.Go(func() { s.watch(ctx) })
+		b.upkeep.Go(func() { s.guard(ctx) })
 		b.upkeep.Go(func() { s.reclaim(ctx, &b.reclaiming) })
 	}
 	return b, nil
 }
 
-func (b *Backend) openShards(folder folder, options Options) error {
-	for i := range folder.Shards {
-		s := &shard{
-			dir:      folder.shardDir(i),
+// claim returns a backend that holds the folder, and whose shards are not open yet.
+func claim(dir string, options Options) (*Backend, error) {
+	options.MemoryBytes = cmp.Or(options.MemoryBytes, DefaultMemoryBytes)
+	options.MinFreeBytes = cmp.Or(options.MinFreeBytes, DefaultMinFreeBytes)
+	options.Logger = cmp.Or(options.Logger, discard)
+	if options.FS == nil {
+		options.FS, dir = vfs.Default, realPath(dir)
+	}
+	b := &Backend{folder: folder{fs: options.FS, dir: dir}, stop: func() {}}
+	var err error
+	if b.lock, err = b.folder.claim(options); err != nil {
+		return nil, err
+	}
+	options.Shards = b.folder.Shards
+	b.cache = pebble.NewCache(options.MemoryBytes)
+	b.tables = pebble.NewFileCache(min(runtime.GOMAXPROCS(0), 8), store.ReadOpenFiles().Share)
+	for i := range options.Shards {
+		b.shards = append(b.shards, &shard{
+			dir:      b.folder.shardDir(i),
 			options:  options,
 			cache:    b.cache,
 			tables:   b.tables,
 			log:      options.Logger.With("shard", i),
 			littered: make(chan struct{}, 1),
-		}
-		if err := s.open(); err != nil {
+			alarm:    make(chan struct{}, 1),
+		})
+	}
+	return b, nil
+}
+
+func (b *Backend) openShards() error {
+	for _, s := range b.shards {
+		if err := s.open(nil); err != nil {
 			return err
 		}
-		b.shards = append(b.shards, s)
-		if err := s.engine.fuse.err(); err != nil && folder.unfinished {
+		if err := s.engine.fuse.err(); err != nil && b.folder.unfinished {
 			return err
 		}
 	}
-	return folder.finish()
+	return b.folder.finish()
 }
 
 // check refuses options that cannot serve an archive of so many shards.

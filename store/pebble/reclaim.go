@@ -22,10 +22,7 @@ const (
 // addGarbage notes the weight of entries that are gone but still take disk.
 func (s *shard) addGarbage(weight int64) {
 	if s.garbage.Add(weight) >= max(minGarbage, s.totals.Load().weight/garbageDivisor) {
-		select {
-		case s.littered <- struct{}{}:
-		default:
-		}
+		signal(s.littered)
 	}
 }
 
@@ -58,7 +55,7 @@ func (s *shard) reclaim(ctx context.Context, turn *sync.Mutex) {
 func (e *engine) compact(ctx context.Context, until int64) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(e.fuse.intact, cancel)()
+	defer context.AfterFunc(e.working, cancel)()
 
 	last := refOf(until, bytes.Repeat([]byte{0xff}, shortSize))
 	for _, table := range []byte{tableBodies, tableHeads} {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	engine "github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
@@ -70,19 +71,7 @@ func TestTrimLeavesNoRows(t *testing.T) {
 		t.Fatalf("removed %d entries: %v", removed, err)
 	}
 	closeBackend(t, backend)
-
-	db, err := engine.Open(filepath.Join(dir, "shard-0"), &engine.Options{ReadOnly: true, Logger: quiet{}})
-	must(t, err)
-	defer db.Close()
-	rows, err := db.NewIter(nil)
-	must(t, err)
-	defer rows.Close()
-	if !rows.Last() || string(rows.Value()) != string(make([]byte, 16)) {
-		t.Fatal("the totals are not back to zero")
-	}
-	if rows.Prev() {
-		t.Fatalf("row %x is left", rows.Key())
-	}
+	expectNoRows(t, vfs.Default, filepath.Join(dir, "shard-0"))
 }
 
 func TestOldEntryAppendedAfterATrimIsFound(t *testing.T) {

@@ -3,6 +3,7 @@ package pebble
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -39,12 +40,54 @@ type shard struct {
 
 	diskBytes atomic.Int64
 	behind    atomic.Bool
+
+	// alarm says that a read has failed, and healing is held to find out why and mend it.
+	alarm   chan struct{}
+	healing sync.Mutex
+	// damaged says that a repair is due.
+	damaged atomic.Bool
 }
 
-// open opens the engine. Nothing else may be using the shard.
-func (s *shard) open() error {
-	e, err := s.openEngine()
-	if err != nil {
+// open mends some tables and any others that it finds damaged, and opens the engine.
+// Nothing else may be using the shard.
+func (s *shard) open(damaged []tableFile) error {
+	for {
+		e, err := s.openEngine(s.mend(damaged))
+		if err != nil {
+			return err
+		}
+		if damaged, err = s.start(e); len(damaged) == 0 {
+			return err
+		}
+	}
+}
+
+// start puts an engine to use. Or else it closes it, and returns the tables to mend first.
+func (s *shard) start(e *engine) (damaged []tableFile, err error) {
+	if _, missing := e.tableFiles(); missing != nil && !e.frozen {
+		err = e.Close()
+		files, listErr := listTables(s.options.FS, s.dir)
+		return s.damagedAmong(s.options.FS, files, nil), errors.Join(missing, err, listErr)
+	}
+	if damaged = s.damagedTables(e); len(damaged) > 0 {
+		return damaged, e.Close()
+	}
+	if err = s.load(e); err == nil {
+		s.engine = e
+		return nil, nil
+	}
+	if e.notice(err) {
+		damaged = s.damagedTables(e)
+	}
+	if len(damaged) == 0 {
+		err = s.explain(err)
+	}
+	return damaged, errors.Join(err, e.fuse.err(), e.Close())
+}
+
+// load reads what the shard keeps in memory.
+func (s *shard) load(e *engine) error {
+	if err := s.reconcile(e); err != nil {
 		return err
 	}
 	var held totals
@@ -53,14 +96,13 @@ func (s *shard) open() error {
 		held, err = decodeTotals(value)
 		err = errors.Join(err, closer.Close())
 	}
-	if err != nil && !errors.Is(err, pebble.ErrNotFound) {
-		return errors.Join(e.explain(err), e.Close())
+	if err != nil && !errors.Is(err, pebble.ErrNotFound) && !e.frozen { // which writes nothing, and needs no totals
+		return err
 	}
-	s.engine = e
 	s.totals.Store(&held)
 	s.oldest.Store(0)
-	if _, err := s.oldestHeads(e, 1); err != nil {
-		s.log.Warn("reading the oldest entry", "error", e.explain(err)) // the rest may still be of use
+	if _, err := s.oldestHeads(e, 1); err != nil && !e.notice(err) {
+		s.log.Warn("reading the oldest entry", "error", s.explain(err)) // the rest may still be of use
 	}
 	s.measure(e)
 	s.garbage.Store(0)
@@ -79,20 +121,41 @@ func (s *shard) close() error {
 	return e.Close()
 }
 
-// use lends the engine to a function.
+// use lends the engine to a function, which is called again if it meets damage that is then mended.
 func (s *shard) use(ctx context.Context, call func(*engine) error) error {
+	for {
+		e, err := s.try(ctx, call)
+		if err == nil || e == nil {
+			return err
+		}
+		if mendable := errors.Is(err, errRetired) || e.notice(err); !mendable || !s.heal(e) {
+			return s.explain(err)
+		}
+	}
+}
+
+// try also returns the engine that it lent, if it did.
+func (s *shard) try(ctx context.Context, call func(*engine) error) (*engine, error) {
 	if err := ctx.Err(); err != nil {
-		return err
+		return nil, err
 	}
 	s.inUse.RLock()
 	defer s.inUse.RUnlock()
 	if s.engine == nil {
-		return s.absent
+		return nil, s.absent
 	}
-	if err := call(s.engine); err != nil {
-		return s.engine.explain(err)
+	return s.engine, call(s.engine)
+}
+
+// explain marks an error of a read as damage, if that is its cause.
+func (s *shard) explain(err error) error {
+	if pebble.IsCorruptionError(err) {
+		err = fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
-	return nil
+	if errors.Is(err, ErrDamaged) {
+		s.damaged.Store(true)
+	}
+	return err
 }
 
 // view lends a function one consistent view of the shard.

@@ -23,6 +23,7 @@ const (
 func (b *Backend) Trim(ctx context.Context, retention store.Retention, now time.Time) (int64, error) {
 	b.trimming.Lock()
 	defer b.trimming.Unlock()
+	b.checkBound(retention.Bytes)
 
 	var held totals
 	queues := make([]*trimQueue, len(b.shards))

@@ -48,8 +48,8 @@ func (s *shard) keepPace(ctx context.Context, e *engine) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-e.fuse.intact.Done():
-			return e.fuse.err()
+		case <-e.working.Done():
+			return context.Cause(e.working)
 		case <-time.After(10 * time.Millisecond):
 			s.measure(e)
 		}
@@ -67,13 +67,13 @@ func (s *shard) watch(ctx context.Context) {
 			return
 		case <-time.After(watchInterval):
 		}
-		fault := s.use(context.WithoutCancel(ctx), func(e *engine) error { s.measure(e); return e.fuse.err() })
+		_, fault := s.try(context.WithoutCancel(ctx), func(e *engine) error { s.measure(e); return e.fuse.err() })
 		switch {
 		case time.Now().Before(reopenAt):
 		case fault == nil:
 			delay = watchInterval
 		case !errors.Is(fault, ErrDamaged) && s.probe() == nil:
-			s.reopen()
+			s.reopen(nil)
 			reopenAt, delay = time.Now().Add(delay), min(2*delay, maxReopenDelay)
 		}
 	}
@@ -85,17 +85,20 @@ func (s *shard) probe() error {
 	return errors.Join(writeFile(s.options.FS, name, make([]byte, probeSize)), s.options.FS.Remove(name))
 }
 
-// reopen recovers from the files, as after a crash.
-func (s *shard) reopen() {
+// reopen recovers from the files, as after a crash, once it has mended any that are damaged.
+func (s *shard) reopen(damaged []tableFile) {
 	s.inUse.Lock()
 	defer s.inUse.Unlock()
+	if errors.Is(s.absent, errClosed) {
+		return
+	}
 	if s.engine != nil {
 		if err := s.engine.Close(); err != nil {
 			s.log.Warn("closing history after a fault", "error", err)
 		}
 		s.engine = nil
 	}
-	if s.absent = s.open(); s.absent == nil {
+	if s.absent = s.open(damaged); s.absent == nil {
 		s.log.Info("reopened a store shard after a fault of the disk")
 	}
 }
