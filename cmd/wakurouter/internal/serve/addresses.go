@@ -4,11 +4,14 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
@@ -80,11 +83,41 @@ func (h hostPort) String() string { return cmp.Or(string(h), off) }
 // printed. Client commands find the node by it.
 const addressesFile = "addresses"
 
+// saveAddressesEvery is the wait after a failure to write addressesFile.
+const saveAddressesEvery = time.Second
+
+// keepAddresses writes the file now or, on a full disk, once it can: the node serves without
+// it. The function that it returns removes the file.
+func keepAddresses(dataDir textfile.Path, lines string, log *slog.Logger) (remove func() error) {
+	stop := make(chan struct{})
+	var retrying sync.WaitGroup
+	if err := saveAddresses(dataDir, lines); err != nil {
+		// That of a run that was killed would mislead.
+		log.Warn("cannot write the node's addresses to the data directory, so client commands need --node", "error", errors.Join(err, removeAddresses(dataDir)))
+		retrying.Go(func() {
+			for err != nil {
+				select {
+				case <-stop:
+					return
+				case <-time.After(saveAddressesEvery):
+					err = saveAddresses(dataDir, lines)
+				}
+			}
+		})
+	}
+	return func() error {
+		close(stop)
+		retrying.Wait()
+		return removeAddresses(dataDir)
+	}
+}
+
 // saveAddresses never shows a reader half of the file.
 func saveAddresses(dataDir textfile.Path, lines string) error {
 	name := filepath.Join(string(dataDir), addressesFile)
 	if err := os.WriteFile(name+".new", []byte(lines), 0o644); err != nil {
-		return fmt.Errorf("cannot write to the data directory: %w", err)
+		_ = os.Remove(name + ".new") // if it was made at all
+		return err
 	}
 	return os.Rename(name+".new", name)
 }

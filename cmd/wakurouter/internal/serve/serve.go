@@ -160,11 +160,9 @@ func (p *process) declareReady(stdout io.Writer) error {
 		addresses = append(addresses, p.httpURL)
 	}
 	lines := strings.Join(addresses, "\n") + "\n"
-	if err := saveAddresses(p.settings.Node.DataDir, lines); err != nil {
-		return err
-	}
+	removeAddresses := keepAddresses(p.settings.Node.DataDir, lines, p.log)
 	// This runs while the node holds the directory, so it never takes a successor's file.
-	p.onStop(func(context.Context) error { return removeAddresses(p.settings.Node.DataDir) })
+	p.onStop(func(context.Context) error { return removeAddresses() })
 	p.logSettings()
 	// In the log, since programs read stdout and the file by the line's position.
 	p.log.Info("the node's record", "enr", p.node.ENR())
