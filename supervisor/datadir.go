@@ -33,6 +33,9 @@ func lockDataDir(dir string) (io.Closer, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create data directory %s: %w", dir, withoutPath(err))
 	}
+	if err := checkFinished(dir); err != nil {
+		return nil, err
+	}
 	lock, err := vfs.Default.Lock(filepath.Join(dir, lockFile))
 	if _, notOpened := errors.AsType[*fs.PathError](err); notOpened {
 		return nil, fmt.Errorf("cannot write to data directory %s: %w", dir, withoutPath(err))
@@ -108,7 +111,11 @@ func writeDurably(path, text string) error {
 	if err := os.Rename(file.Name(), path); err != nil {
 		return err
 	}
-	dir, err := vfs.Default.OpenDir(filepath.Dir(path))
+	return syncDir(filepath.Dir(path))
+}
+
+func syncDir(path string) error {
+	dir, err := vfs.Default.OpenDir(path)
 	if err != nil {
 		return err
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/loadtest"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/upkeep"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/zone"
 )
 
@@ -30,6 +31,8 @@ type commands struct {
 	History   light.History       `cmd:"" help:"Print the messages that a node has stored."`
 	Backfill  backfill.Command    `cmd:"" help:"Copy another node's history into this node's store."`
 	Zone      zone.Command        `cmd:"" help:"Print the signed DNS zone that lists a fleet's nodes."`
+	Backup    upkeep.Backup       `cmd:"" help:"Copy a node's data directory, also while it runs."`
+	Repair    upkeep.Repair       `cmd:"" help:"Check a stopped node's history, and cut out what is damaged."`
 	Loadtest  loadtest.Command    `cmd:"" help:"Measure a node under many light peers."`
 }
 

@@ -1,0 +1,5 @@
+//go:build !unix
+
+package upkeep
+
+func checkOwner(string) error { return nil }
