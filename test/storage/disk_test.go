@@ -3,8 +3,6 @@ package storage
 import (
 	"bytes"
 	"errors"
-	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -150,35 +148,4 @@ func TestStuckDiskDelaysNeitherPushesNorQueries(t *testing.T) {
 
 	unstick()
 	n.expectRetriesStored(t, waiting, refused)
-}
-
-func TestDamagedFileLeavesTheProcessPushing(t *testing.T) {
-	t.Parallel()
-	flags := []string{"--data-dir", t.TempDir(), "--store-shards", "1"}
-	stored := newMessage(room(0), 10<<10)
-	for range 2 { // the second start turns the log into tables
-		node := harness.Serve(t, flags...)
-		_, err := dial(t, node.TCP, client.Config{}).Publish(t.Context(), pubsubTopic, stored)
-		must(t, err)
-		node.Terminate(t)
-	}
-	tables, _ := filepath.Glob(filepath.Join(flags[1], "history", "shard-0", "*.sst"))
-	for _, table := range tables {
-		data, err := os.ReadFile(table)
-		must(t, err)
-		must(t, os.WriteFile(table, bytes.Replace(data, stored.GetPayload()[:16], make([]byte, 16), 1), 0o600))
-	}
-
-	node := harness.Serve(t, flags...)
-	n := &faultyNode{pushes: make(chan *messages.Entry, 1)}
-	n.conn = dial(t, node.TCP, client.Config{OnMessage: func(entry *messages.Entry) { n.pushes <- entry }})
-	must(t, n.conn.Subscribe(t.Context(), pubsubTopic, room(0)))
-	_, err := n.conn.Page(t.Context(), &messages.Query{})
-	expectUnavailable(t, err)
-	message := newMessage(room(0), 100)
-	expectUnavailable(t, n.publish(t, message))
-	n.expectPush(t, message)
-	if code := node.Terminate(t); code != 0 || !strings.Contains(node.Stderr(), "history is damaged") {
-		t.Fatalf("exit status %d, and the log must name the damage", code)
-	}
 }

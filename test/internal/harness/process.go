@@ -30,9 +30,15 @@ func Main(m *testing.M) {
 	}
 }
 
+// BinaryVariable passes the program on to a test that runs itself again.
+const BinaryVariable = "TEST_BINARY"
+
 // Binary returns the path of the program, which it builds once.
 func Binary(t testing.TB) string {
 	t.Helper()
+	if path := os.Getenv(BinaryVariable); path != "" {
+		return path
+	}
 	built.once.Do(func() {
 		if built.dir, built.err = os.MkdirTemp("", "wakurouter-test-"); built.err != nil {
 			return
