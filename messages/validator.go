@@ -39,6 +39,9 @@ type Verdict struct {
 	Reason string
 	// Text is what a publisher is told.
 	Text string
+	// AskAgain, in a refusal by Check, is closed when the validator may know better, as after a look-up.
+	// A message from a relay peer waits a few seconds for that, and is checked once more. It may be nil.
+	AskAgain <-chan struct{}
 }
 
 // Outcome says what becomes of a message, and of the relay peer that brought it.

@@ -46,16 +46,16 @@ func (t *intake) judge(in *inbound, s sighting, data []byte) *messages.WakuMessa
 		return nil
 	}
 	candidate := messages.Candidate{PubsubTopic: s.topic, Message: decoded, ID: s.id}
-	verdict := r.config.Validators.Check(candidate)
+	verdict := t.check(in, candidate)
 	if verdict.Outcome == messages.Accept && r.config.Validators.IsCostly(s.topic) {
 		var reached bool
 		if verdict, reached = t.prove(in, s, candidate); !reached {
 			t.turnAway(in.link)
 			return nil
 		}
-		if t.isKnown(s) { // another peer's copy has had the verdict
-			return nil
-		}
+	}
+	if t.isKnown(s) { // another peer's copy had the verdict while this one waited
+		return nil
 	}
 	switch verdict.Outcome {
 	case messages.Accept:

@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -130,6 +131,8 @@ type inbound struct {
 	*link
 	stream io.Reader
 	sender validate.Sender
+	// holds bounds how often it waits for a validator. It is nil before the first time.
+	holds *rate.Limiter
 	// hasNamedTopics is set by the first subscription on it, which outdates those of earlier streams.
 	hasNamedTopics bool
 	cutOff         bool
