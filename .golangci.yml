@@ -130,6 +130,13 @@ linters:
           deny:
             - pkg: github.com/ethereum/go-ethereum
               desc: it is under the LGPL, so only the packages that cmd plugs in may link it
+        gnark:
+          files: ["!**/transport/rln/**", "!**/cmd/**", "!**/test/**"]
+          deny:
+            - pkg: github.com/consensys
+              desc: only transport/rln links gnark-crypto
+            - pkg: github.com/wakurouter/wakurouter/transport/rln
+              desc: it links gnark-crypto, so only cmd plugs it in
   exclusions:
     presets: [std-error-handling]
     rules:

@@ -59,7 +59,7 @@ func TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn(t *testing.T) {
 		t.Errorf("the program printed %q", output)
 	}
 	linked := run(program, "go", "version", "-m", "app")
-	if !strings.Contains(linked, "protoactor-go") || strings.Contains(linked, "go-ethereum") || strings.Contains(linked, "pgx") {
+	if !strings.Contains(linked, "protoactor-go") || strings.Contains(linked, "go-ethereum") || strings.Contains(linked, "pgx") || strings.Contains(linked, "gnark") {
 		t.Errorf("the program links:\n%s", linked)
 	}
 }
