@@ -75,6 +75,12 @@ func (n *Node) PID() *actor.PID { return n.tree.PID() }
 // Service is what further transports plug into, such as packages mail and httpapi.
 func (n *Node) Service() transport.Service { return n.tree }
 
+// Supervise runs a plugged-in part's blocking work under an actor of the given kind, and again after
+// each panic. It returns when the work has: by itself, or because ctx or the node has ended.
+func (n *Node) Supervise(ctx context.Context, kind string, work func(context.Context)) {
+	n.tree.Supervise(ctx, kind, work)
+}
+
 // Identity returns the node's key.
 func (n *Node) Identity() crypto.PrivKey { return n.identity }
 

@@ -24,6 +24,8 @@ var nwakuKeys = map[string]string{
 	"staticnode": "peer", "storenode": "store-peer", "num-shards-in-network": "cluster-shards",
 	"store-message-db-url": "store", "store-message-retention-policy": "retention-age",
 	"filter-subscription-timeout": "filter-ttl", "rest-address": "http", "rest-port": "http",
+	"rln-relay": "rln", "rln-relay-eth-client-address": "rln-rpc-url", "rln-relay-eth-contract-address": "rln-contract",
+	"rln-relay-chain-id": "rln-chain-id", "rln-relay-epoch-sec": "rln-epoch",
 }
 
 var beforeQuotes = regexp.MustCompile(`(?m)^[^"'\n]*`)
@@ -133,7 +135,7 @@ func explainSyntax(text string, err error) error {
 		advice = "text with a backslash needs single quotes around it"
 	case strings.HasPrefix(line, "```"):
 		advice = "remove this Markdown fence"
-	case assigns && !strings.ContainsAny(value, `"'`):
+	case assigns && !strings.Contains(key, "://") && !strings.ContainsAny(value, `"'`): // or else the = is inside a URL
 		advice = "the value of " + strconv.Quote(strings.TrimSpace(key)) + " needs quotes around it"
 	case mayHoldSecret(syntax.LastKey + line):
 		advice = `not in the form key = "value"`
@@ -142,7 +144,7 @@ func explainSyntax(text string, err error) error {
 }
 
 func mayHoldSecret(text string) bool {
-	return slices.ContainsFunc([]string{"token", "key", "password", "store"}, func(word string) bool {
+	return slices.ContainsFunc([]string{"token", "key", "password", "store", "url"}, func(word string) bool {
 		return strings.Contains(strings.ToLower(text), word)
 	})
 }

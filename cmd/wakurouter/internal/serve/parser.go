@@ -12,6 +12,7 @@ import (
 	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/rln"
 )
 
 // ParserOptions returns what a parser needs to read Settings. env is the
@@ -25,6 +26,8 @@ func libraryDefaults() kong.Vars {
 	count := func(n int) string { return units.Count(n).String() }
 	return kong.Vars{
 		"cluster_shards":              count(messages.DefaultShardCount),
+		"rln_key_sha256":              rln.StandardKeySHA256,
+		"rln_epoch":                   units.Duration(rln.DefaultEpoch).String(),
 		"store_shards":                count(pebble.DefaultShards),
 		"store_memory":                units.Size(pebble.DefaultMemoryBytes).String(),
 		"store_min_free":              units.Size(pebble.DefaultMinFreeBytes).String(),

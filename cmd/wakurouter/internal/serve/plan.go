@@ -21,6 +21,7 @@ import (
 	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
 	"github.com/wakurouter/wakurouter/transport/mail"
+	"github.com/wakurouter/wakurouter/transport/rln"
 )
 
 // plan is the settings in the terms of the libraries. Making one reads the files
@@ -29,16 +30,19 @@ type plan struct {
 	node supervisor.Config
 	http httpapi.Config
 	mail mail.Config
+	// rln is nil if RLN is off.
+	rln *rln.Config
 }
 
 func (s *Settings) plan(log *slog.Logger) (plan, error) {
 	node, nodeErr := s.nodeConfig(log)
 	http, httpErr := s.httpConfig()
 	mail, mailErr := s.mailConfig()
-	if err := cmp.Or(s.conflict(), nodeErr, httpErr, mailErr); err != nil {
+	rln, rlnErr := s.rlnConfig()
+	if err := cmp.Or(s.conflict(), nodeErr, httpErr, mailErr, rlnErr); err != nil {
 		return plan{}, settingsError{err}
 	}
-	return plan{node, http, mail}, nil
+	return plan{node, http, mail, rln}, nil
 }
 
 // maxClusterShards is the width of the shard field in a Waku node record.
@@ -80,6 +84,9 @@ func (s *Settings) cautions() []string {
 	cautions := slices.Clone(s.warnings)
 	if s.Store.Store == off && s.Mail.Listen != "" {
 		cautions = append(cautions, "store is off, so the mailserver confirms and forwards envelopes but archives none, and refuses requests for history")
+	}
+	if s.RLN.isUnused() {
+		cautions = append(cautions, "rln is off, so its key and endpoint are not used, and no proof is checked")
 	}
 	if l := s.Limits; min(l.MaxPeerQueueSize.value, l.MaxQueueSize.value) < 2*l.MaxMessageSize.value {
 		cautions = append(cautions, "max-peer-queue-size or max-queue-size is under twice max-message-size, so large messages can cut a healthy subscriber off")

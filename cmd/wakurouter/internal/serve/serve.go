@@ -21,6 +21,7 @@ import (
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
 	"github.com/wakurouter/wakurouter/transport/mail"
+	"github.com/wakurouter/wakurouter/transport/rln"
 )
 
 // Command is `wakurouter serve`.
@@ -49,6 +50,7 @@ type process struct {
 
 	node    *supervisor.Node
 	mail    *mail.Server
+	rln     *rln.Checker
 	http    *httpapi.Server
 	httpURL string
 	// stops undo the start, last first.
@@ -75,7 +77,9 @@ func (p *process) start(ctx context.Context, stdout io.Writer) error {
 	for _, step := range []func() error{
 		p.startHTTP,
 		func() error { return p.openPostgres(ctx) },
+		p.plugRLN,
 		func() error { return p.startNode(ctx) },
+		p.followRLN,
 		p.startMail,
 		func() error { return p.declareReady(stdout) },
 	} {

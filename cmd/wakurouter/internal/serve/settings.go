@@ -17,6 +17,7 @@ type Settings struct {
 	Node      nodeSettings      `embed:"" group:"Node"`
 	Network   networkSettings   `embed:"" group:"Network"`
 	Discovery discoverySettings `embed:"" group:"Discovery"`
+	RLN       rlnSettings       `embed:"" group:"RLN"`
 	Store     storeSettings     `embed:"" group:"History"`
 	Delivery  deliverySettings  `embed:"" group:"Delivery"`
 	Limits    limitSettings     `embed:"" group:"Limits"`
@@ -63,6 +64,17 @@ type discoverySettings struct {
 	Discv5Bootnode     []bootnode            `name:"discv5-bootnode" placeholder:"ENR" help:"Record of a node to start discv5 from. Repeatable."`
 	EntryNode          []peerAddress         `placeholder:"ADDRESS" help:"Node to start discovery from. Unlike a peer it earns no trust, and is replaced when it fails. Repeatable."`
 	ShardPeers         limit[units.Count]    `default:"${shard_peers}" placeholder:"N" help:"Discovered peers to dial and keep for each shard."`
+}
+
+type rlnSettings struct {
+	On        bool                  `name:"rln" help:"Take only messages with a valid RLN proof, from relay peers and from publishers."`
+	KeyFile   textfile.Path         `name:"rln-key-file" placeholder:"FILE" help:"The verifying key: zerokit's rln_final.arkzkey, or its first 840 bytes."`
+	KeySHA256 keyHash               `name:"rln-key-sha256" default:"${rln_key_sha256}" placeholder:"HEX" help:"The hash that those 840 bytes must have."`
+	URL       secret                `name:"rln-rpc-url" placeholder:"URL" help:"JSON-RPC endpoint of the contract's chain, over http or https."`
+	URLFile   textfile.Path         `name:"rln-rpc-url-file" placeholder:"FILE" help:"File that holds that URL."`
+	Contract  contractAddress       `name:"rln-contract" placeholder:"ADDRESS" help:"The contract that keeps the memberships."`
+	ChainID   chainID               `name:"rln-chain-id" placeholder:"N" help:"The chain that the endpoint must be on."`
+	Epoch     limit[units.Duration] `name:"rln-epoch" default:"${rln_epoch}" placeholder:"DURATION" help:"The time for which a member has its quota of messages, in whole seconds."`
 }
 
 type storeSettings struct {
