@@ -3,7 +3,6 @@ package transport
 import (
 	"context"
 
-	"github.com/libp2p/go-libp2p/core/network"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
@@ -43,17 +42,9 @@ func (s *Server) compareClusters(c *connection) {
 
 // askMetadata returns nil if there is no answer. Old nodes have no metadata, so that is no fault.
 func (s *Server) askMetadata(ctx context.Context, c *connection) *wire.Metadata {
-	ctx, cancel := context.WithTimeout(network.WithNoDial(ctx, "metadata"), dialTimeout)
-	defer cancel()
-	stream, err := s.host.NewStream(ctx, c.RemotePeer(), wire.MetadataID)
-	if err != nil {
-		return nil
-	}
-	defer stream.Close()
-	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
+	ours, _ := proto.Marshal(s.metadata()) // it holds only numbers
 	theirs := &wire.Metadata{}
-	if wire.WriteMessage(stream, s.metadata()) != nil || stream.CloseWrite() != nil ||
-		wire.ReadMessage(stream, wire.MaxMetadataFrame, theirs) != nil {
+	if answer, err := s.ask(ctx, c, wire.MetadataID, ours, wire.MaxMetadataFrame); err != nil || wire.Decode(answer, theirs) != nil {
 		return nil
 	}
 	c.noteShards(theirs)

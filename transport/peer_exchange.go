@@ -127,7 +127,7 @@ func (s *Server) askForPeers(ctx context.Context, c *connection) {
 	if err != nil && ctx.Err() == nil {
 		s.book.CountRefusal(book.PeerExchange, reason)
 	}
-	source := book.At(book.PeerExchange, book.IPOf(c.RemoteMultiaddr()))
+	source := sourceAt(book.PeerExchange, c.RemoteMultiaddr())
 	for _, raw := range records {
 		err = cmp.Or(err, s.book.AddRaw(raw, source))
 	}

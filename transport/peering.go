@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
+	"golang.org/x/net/http/httpproxy"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/book"
@@ -58,7 +59,7 @@ func (s *Server) startManager() error {
 	}
 	s.manager.Store(manager.Start(manager.Config{
 		Network: managedNetwork{s}, Book: s.book, Cluster: s.node.Cluster, PerShard: cmp.Or(s.config.ShardPeers, DefaultShardPeers),
-		EntryNodes: entryNodes, Excluded: append(s.namedPeers(), s.host.ID()), File: s.node.PeersFile,
+		EntryNodes: entryNodes, Excluded: func() []peer.ID { return append(s.namedPeers(), s.host.ID()) }, File: s.node.PeersFile,
 		Logger: s.node.Logger, Metrics: s.node.Metrics, Supervise: s.node.Supervise,
 	}))
 	if !s.config.NoPeerExchange {
@@ -128,6 +129,16 @@ func (n managedNetwork) Partners() (partners map[peer.ID][]string, lowScorers []
 		}
 	}
 	return partners, lowScorers
+}
+
+// sourceAt returns the source that the far end of an outbound connection is. A WebSocket goes through
+// any proxy of the environment's, and then has the address of that, which says nothing of the peer.
+func sourceAt(kind book.Kind, remote ma.Multiaddr) book.Source {
+	source, proxies := book.At(kind, book.IPOf(remote)), httpproxy.FromEnvironment()
+	if isPlainTCP := len(remote) == 2; !isPlainTCP && proxies.HTTPProxy+proxies.HTTPSProxy != "" {
+		source.Reach = 0
+	}
+	return source
 }
 
 // dialledTo returns the outbound connections to a peer.

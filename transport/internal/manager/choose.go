@@ -30,13 +30,13 @@ type candidate struct {
 }
 
 // fill gives places to candidates, until each shard has enough.
-func (m *Manager) fill(isolated bool) {
+func (m *Manager) fill(excluded []peer.ID, isolated bool) {
 	var wanted bool
 	if m.locked(func() { wanted = m.tally().wantsMore(m.topics) }); !wanted {
 		return
 	}
 	candidates := slices.DeleteFunc(m.candidates(), func(c candidate) bool {
-		return len(c.Addrs) == 0 || slices.Contains(m.config.Excluded, c.ID) || m.config.Network.IsConnected(c.ID)
+		return len(c.Addrs) == 0 || slices.Contains(excluded, c.ID) || m.config.Network.IsConnected(c.ID)
 	})
 	m.mu.Lock()
 	defer m.mu.Unlock()

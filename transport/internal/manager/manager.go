@@ -59,8 +59,8 @@ type Config struct {
 	PerShard int
 	// EntryNodes may be dialled at any address. Beyond that they are peers like any other.
 	EntryNodes []peer.AddrInfo
-	// Excluded are never dialled: the node itself, and the named peers, which have their own diallers.
-	Excluded []peer.ID
+	// Excluded returns the node itself and the named peers, which have diallers of their own.
+	Excluded func() []peer.ID
 	// File keeps good peers for the next run. Empty means none.
 	File      string
 	Logger    *slog.Logger
@@ -120,10 +120,11 @@ func (m *Manager) Close() {
 func (m *Manager) manage(ctx context.Context) {
 	for rounds := time.Tick(roundEvery); ; {
 		partners, lowScorers := m.config.Network.Partners()
-		m.review(partners, lowScorers)
+		excluded := m.config.Excluded()
+		m.review(partners, lowScorers, excluded)
 		m.takeStock(partners)
 		m.memory.note(partners)
-		m.fill(len(partners) == 0)
+		m.fill(excluded, len(partners) == 0)
 		select {
 		case <-rounds:
 		case <-ctx.Done():

@@ -19,7 +19,8 @@ var stranger = book.Source{Kind: book.PeerExchange, Name: "stranger"}
 func TestEachShardKeepsEnoughPeers(t *testing.T) {
 	inWorld(t, func(w *world) {
 		common, rare, foreign := w.addMany(40, 0), w.addMany(6, 1), w.addMany(5, 7)
-		w.start(Config{Excluded: []peer.ID{rare[0].record.ID()}})
+		w.named = []peer.ID{rare[0].record.ID()}
+		w.start(Config{})
 		w.wait(soon)
 		w.wantConnected(4, common...)
 		w.wantConnected(4, rare[1:]...)
@@ -162,6 +163,20 @@ func TestReplacesPeersThatAreUselessOrScoredOut(t *testing.T) {
 			t.Errorf("%d useless, %d scored out", w.endings(useless), w.endings(scoredOut))
 		}
 		w.wantConnected(1, unlucky)
+	})
+}
+
+// A tree of named peers may be read after the manager has dialled one of them.
+func TestAPeerThatBecomesNamedIsLeftToItsDialler(t *testing.T) {
+	inWorld(t, func(w *world) {
+		mate := w.addMany(1, 0)[0]
+		w.start(Config{})
+		w.wait(soon)
+		w.change(func() { w.named, mate.relays = []peer.ID{mate.record.ID()}, nil })
+		w.wait(2 * uselessAfter)
+		if w.wantConnected(1, mate); w.dialsOf(mate) != 1 || w.endings(named) != 1 {
+			t.Errorf("dialled %d times", w.dialsOf(mate))
+		}
 	})
 }
 

@@ -29,6 +29,7 @@ const (
 	crowded      ending = "crowded_network"
 	otherCluster ending = "other_cluster"
 	cameFirst    ending = "inbound"
+	named        ending = "named"
 	left         ending = "left"
 	useless      ending = "useless"
 	scoredOut    ending = "scored_out"
@@ -132,7 +133,9 @@ func (m *Manager) seat(p *place, ip netip.Addr) bool {
 }
 
 func (m *Manager) vacate(p *place, why ending, cause error) {
-	m.config.Network.HangUp(p.ID)
+	if why != named {
+		m.config.Network.HangUp(p.ID)
+	}
 	switch why {
 	case otherCluster, scoredOut, useless:
 		m.memory.forget(p.ID)
@@ -149,11 +152,15 @@ func (m *Manager) vacate(p *place, why ending, cause error) {
 }
 
 // review drops the peers that do not earn their place.
-func (m *Manager) review(partners map[peer.ID][]string, lowScorers []peer.ID) {
+func (m *Manager) review(partners map[peer.ID][]string, lowScorers, excluded []peer.ID) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, p := range m.places {
-		m.judge(p, m.ours(partners[p.ID]), slices.Contains(lowScorers, p.ID))
+		if slices.Contains(excluded, p.ID) {
+			p.drop(named)
+		} else {
+			m.judge(p, m.ours(partners[p.ID]), slices.Contains(lowScorers, p.ID))
+		}
 	}
 	m.dropSurplus()
 }

@@ -33,6 +33,7 @@ type world struct {
 
 	mu    sync.Mutex
 	nodes map[peer.ID]*node
+	named []peer.ID
 }
 
 type node struct {
@@ -58,6 +59,10 @@ func inWorld(t *testing.T, test func(*world)) {
 // start runs a manager until the test ends.
 func (w *world) start(config Config) {
 	config.Network, config.Book, config.Cluster, config.Logger = w, w.book, cluster, slog.New(slog.DiscardHandler)
+	config.Excluded = func() (ids []peer.ID) {
+		w.change(func() { ids = slices.Clone(w.named) })
+		return ids
+	}
 	config.PerShard = cmp.Or(config.PerShard, 4)
 	if config.Supervise == nil {
 		config.Supervise = func(ctx context.Context, _ string, task func(context.Context)) { task(ctx) }

@@ -64,7 +64,9 @@ type Walker struct {
 	visits *simplelru.LRU[string, visit]
 	// aloneSince is nil while the table has some node.
 	aloneSince atomic.Pointer[time.Time]
-	// hidden is set while the node's own record has no UDP endpoint.
+	// seeded is set once there is a node to start from, and metPublic once one at a public address has answered.
+	seeded, metPublic atomic.Bool
+	// hidden is set while the node's own record has no address that the others can use.
 	hidden atomic.Bool
 }
 
@@ -109,7 +111,8 @@ func (w *Walker) Run(ctx context.Context) {
 func (w *Walker) publish() {
 	var findable bool
 	if own := w.config.Own(); own != nil {
-		_, findable = own.UDP()
+		udp, has := own.UDP()
+		findable = has && (book.IsPublic(udp.Addr()) || !w.metPublic.Load())
 	}
 	w.hidden.Store(!findable)
 }
@@ -141,7 +144,9 @@ func (w *Walker) due(found [][]byte) (due []*enr.Record) {
 	}
 	seed := func(record *enr.Record, longest time.Duration) {
 		udp, _ := record.UDP()
-		if w.config.Socket.widen(udp.Addr()); isDue(record.Bytes(), longest) {
+		w.config.Socket.widen(udp.Addr())
+		w.seeded.Store(true)
+		if isDue(record.Bytes(), longest) {
 			due = append(due, record)
 		}
 	}
@@ -214,11 +219,14 @@ func (w *Walker) greetAll(records []*enr.Record) (foundNew bool) {
 // take puts a node's current record in the book, which counts what it refuses. One that
 // names another endpoint than the one greeted is not live until that has answered too.
 func (w *Walker) take(greeted *enr.Record, answer []byte) {
+	reached, _ := greeted.UDP()
+	if book.IsPublic(reached.Addr()) {
+		w.metPublic.Store(true)
+	}
 	current := w.screen(answer)
 	if current == nil {
 		return
 	}
-	reached, _ := greeted.UDP()
 	source := book.At(book.Discv5, reached.Addr())
 	if named, _ := current.UDP(); named == reached {
 		_ = w.config.Book.AddLive(current, source)
@@ -227,15 +235,15 @@ func (w *Walker) take(greeted *enr.Record, answer []byte) {
 	}
 }
 
-// Warnings tells why the node finds nobody, or cannot be found. The first node of a network has no bootnodes, and waits.
+// Warnings tells why the node finds nobody, or cannot be found. The first node of a network has no seed, and waits.
 func (w *Walker) Warnings() (warnings []*messages.Warning) {
-	if since := w.aloneSince.Load(); since != nil && time.Since(*since) > warnAfter && len(w.config.Bootnodes) > 0 {
+	if since := w.aloneSince.Load(); since != nil && time.Since(*since) > warnAfter && w.seeded.Load() {
 		warnings = append(warnings, messages.Warnf("discv5_alone",
-			"no discv5 node answers at %s: check the bootnodes, and that UDP passes the firewall", w.config.Socket.LocalAddr()))
+			"no discv5 node answers at %s: check the bootnodes or DNS trees, and that UDP passes the firewall", w.config.Socket.LocalAddr()))
 	}
 	if w.hidden.Load() {
 		warnings = append(warnings, messages.Warnf("discv5_no_address",
-			"the node's record has no IP address, so discv5 cannot lead to it: announce one, such as /ip4/192.0.2.1/tcp/60000"))
+			"the node's record has no IP address that its peers can reach, so discv5 cannot lead to it: announce one, such as /ip4/192.0.2.1/tcp/60000"))
 	}
 	return warnings
 }

@@ -105,6 +105,17 @@ func walk(t *testing.T, own *enr.Record, bootnodes ...*enr.Record) (*Walker, *ta
 	return w, tab
 }
 
+func wantWarnings(t *testing.T, w *Walker, kinds ...string) {
+	t.Helper()
+	var got []string
+	for _, warning := range w.Warnings() {
+		got = append(got, warning.GetKind())
+	}
+	if !slices.Equal(got, kinds) {
+		t.Errorf("warned of %v, want %v", got, kinds)
+	}
+}
+
 func TestLookupsSlowDownWithEnoughPeers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w, tab := walk(t, nil)
@@ -148,7 +159,9 @@ func TestOnlyNodesThatAnswerEnterTheBook(t *testing.T) {
 
 func TestTheBooksRecordsAreSeeds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		w, tab := walk(t, nil)
+		w, tab := walk(t, recordAt(1, "/ip4/10.0.0.2"))
+		time.Sleep(2 * warnAfter)
+		wantWarnings(t, w)
 		seed := recordAt(1, "/ip4/10.0.0.1")
 		if err := w.config.Book.Add(seed, book.Source{Kind: book.DNS, Reach: book.Private}); err != nil {
 			t.Fatal(err)
@@ -156,31 +169,23 @@ func TestTheBooksRecordsAreSeeds(t *testing.T) {
 		if time.Sleep(time.Minute); tab.greetings(seed) == 0 {
 			t.Error("it was never greeted")
 		}
+		time.Sleep(warnAfter)
+		wantWarnings(t, w, "discv5_alone")
 	})
 }
 
-func TestWarnsOfSilentBootnodesAndOfHavingNoAddress(t *testing.T) {
+func TestWarnsOfSilentBootnodesAndOfBeingBehindNAT(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		bootnode := recordAt(1, "/ip4/192.0.2.1")
-		w, tab := walk(t, recordAt(1, "/dns4/node.example"), bootnode)
-		want := func(kinds ...string) {
-			t.Helper()
-			var got []string
-			for _, warning := range w.Warnings() {
-				got = append(got, warning.GetKind())
-			}
-			if !slices.Equal(got, kinds) {
-				t.Errorf("warned of %v, want %v", got, kinds)
-			}
-		}
+		w, tab := walk(t, recordAt(1, "/ip4/10.0.0.2"), bootnode)
 		time.Sleep(time.Hour)
-		want("discv5_alone", "discv5_no_address")
+		wantWarnings(t, w, "discv5_alone")
 		if tries := tab.greetings(bootnode); tries < 700 {
 			t.Errorf("a node that is alone tried its bootnode %d times in an hour", tries)
 		}
 		tab.has(bootnode)
-		time.Sleep(2 * steadyPause)
-		want("discv5_no_address")
+		time.Sleep(3 * steadyPause)
+		wantWarnings(t, w, "discv5_no_address")
 	})
 }
 
