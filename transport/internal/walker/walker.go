@@ -133,9 +133,8 @@ func (w *Walker) pause(ctx context.Context, foundNew bool) {
 
 // due returns the nodes to greet: bootnodes first, then what a lookup has found, and then the book's.
 func (w *Walker) due(found [][]byte) (due []*enr.Record) {
-	alone := len(found) == 0
 	isDue := func(raw []byte, longest time.Duration) bool {
-		if alone { // the fault may have been the node's own
+		if len(found) == 0 { // the fault may have been the node's own
 			longest = steadyPause
 		}
 		last, _ := w.visits.Get(string(raw))
@@ -205,6 +204,9 @@ func (w *Walker) greetAll(records []*enr.Record) (foundNew bool) {
 		next := visit{at: time.Now(), wait: greetEvery}
 		if answers[i] == nil {
 			next.retry = min(max(2*last.retry, firstRetry), lastRetry)
+			if w.aloneSince.Load() != nil { // that says nothing of the other node
+				next.retry = firstRetry
+			}
 			next.wait = next.retry
 			w.config.Book.CountRefusal(book.Discv5, "no_answer")
 		} else {
