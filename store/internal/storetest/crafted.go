@@ -19,6 +19,7 @@ func Lookalikes() [][2]Topic {
 	return [][2]Topic{
 		{{messages.MailTopic, "/waku/1/0x09ab7897/rfc26"}, {"/crafted/91681", "/crafted/1/54082/proto"}},
 		{{"/crafted/15651", "/waku/1/0x00000000/rfc26"}, {"/crafted/138756", "/waku/1/0x19b549ab/rfc26"}},
+		{{"/waku/2/rs/0/1", "/t/dagaedcokpjgbeeh"}, {"/waku/2/rs/0/1", "/t/dfoflklnkmlihpfd"}},
 		{{messages.MailTopic, "/waku/1/0xabcdef01/rfc26"}, {messages.MailTopic, "/waku/1/0xABCDEF01/rfc26"}},
 	}
 }
