@@ -53,6 +53,8 @@ type Counts struct {
 	Streams, Idle, TooLong int
 	// Pings counts the pings, and Prunes the grafts that it refused.
 	Pings, Prunes int
+	// Pruned counts the prunes that it was sent.
+	Pruned int
 }
 
 // Peer relays with one node at a time.
@@ -209,6 +211,7 @@ func (p *Peer) take(rpc harness.Fields) {
 	}
 	for _, control := range rpc.All(3) {
 		p.askFor(control.All(1))
+		p.counts.Pruned += len(control.All(4))
 		if len(control.All(3)) > 0 && p.habits.MeshIsFull {
 			p.counts.Prunes++
 			p.send(harness.Fields{}.Bytes(3, harness.Fields{}.Bytes(4, harness.Fields{}.Text(1, p.habits.Topic).Uint(3, 600))))

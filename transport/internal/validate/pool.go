@@ -13,12 +13,13 @@ const maxWaiting, maxWaitingBytes = 4096, 32 << 20
 type Sender struct {
 	Address netip.Prefix
 	Peer    string
-	// Relays marks a relay peer. It has one job at a time, whose memory the relay bounds, so its
-	// job takes no room and never gives way.
+	// Relays marks a relay peer. The relay bounds its job's memory, so that takes no room and never gives
+	// way. It waits for one verdict at a time: a new job means that the last is no longer needed.
 	Relays bool
 }
 
-// Job is a costly check. The pool calls one of its functions, once, and neither may wait.
+// Job is a costly check. Unless it is no longer needed, the pool calls one of its functions, once.
+// Neither may wait.
 type Job struct {
 	Sender Sender
 	Bytes  int
@@ -92,6 +93,9 @@ func (p *pool) add(job Job) (evicted []Job) {
 		return []Job{job}
 	}
 	l := p.laneOf(job.Sender)
+	if job.Sender.Relays {
+		p.queued, l.jobs = p.queued-len(l.jobs), nil
+	}
 	l.jobs = append(l.jobs, job)
 	p.account(l, job, 1)
 	for p.load.jobs > p.maxJobs || p.load.bytes > p.maxBytes && p.load.jobs > 1 {
