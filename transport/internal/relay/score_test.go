@@ -3,8 +3,8 @@ package relay
 import (
 	"fmt"
 	"math"
-	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -52,6 +52,10 @@ func TestWhatAPeerIsSentFallsWithItsScore(t *testing.T) {
 	if !named.isEager(now) || !named.owe(&message{}) || named.score != -1600 || counted(r, lowScore) != 1 {
 		t.Errorf("a named peer with %v points is scored out, or %d are counted", named.score, counted(r, lowScore))
 	}
+	r.config.Named = append(r.config.Named, named.peer)
+	if got := r.Warnings(); len(got) != 1 || got[0].GetKind() != "relay_peer_rejected" {
+		t.Errorf("the warnings are %v", got)
+	}
 }
 
 func TestAPeerDoesNotShedItsScoreByGoingAway(t *testing.T) {
@@ -82,14 +86,13 @@ func TestOnlyStrangersAtAPublicAddressPayForSharingIt(t *testing.T) {
 			want[at(ip, false)] = score
 		}
 	}
-	gone := at("/ip4/11.0.0.1", false)
-	gone.in = nil
+	at("/ip4/11.0.0.1", false).in = nil // one that is away
 	r.countCrowds()
 	for l, score := range want {
 		wantScore(t, l, time.Now(), score)
 	}
-	if gone.publicAt != netip.MustParsePrefix("11.0.0.1/32") {
-		t.Errorf("it is at %v", gone.publicAt)
+	if got := r.Warnings(); len(got) != 2 || !strings.Contains(got[0].GetText(), "7 relay peers share the address 11.0.0.1/32") {
+		t.Errorf("the warnings are %v", got)
 	}
 }
 

@@ -2,6 +2,7 @@ package validate
 
 import (
 	"net/netip"
+	"runtime"
 	"slices"
 	"sync"
 )
@@ -193,6 +194,7 @@ func without[T comparable](all []T, one T) []T {
 func (p *pool) work() {
 	for l, run := p.next(nil); l != nil; l, run = p.next(l) {
 		run()
+		runtime.Gosched() // on one processor, a push would otherwise wait for the scheduler to step in
 	}
 }
 
