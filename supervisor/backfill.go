@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -23,11 +22,8 @@ const (
 	DefaultCatchUpWindow   = 24 * time.Hour
 )
 
-const (
-	catchUpFile = "catch-up.json"
-	// checkpointEvery is the most work that a backfill repeats after it is killed.
-	checkpointEvery = time.Second
-)
+// checkpointEvery is the most work that a backfill repeats after it is killed.
+const checkpointEvery = time.Second
 
 // Backfill says what Node.Backfill copies.
 type Backfill struct {
@@ -131,7 +127,7 @@ func progressOf(p catchup.Progress, end int64) BackfillProgress {
 func (n *Node) archive(metrics prometheus.Registerer) catchup.Archive {
 	return catchup.Archive{
 		Service: n.tree, Store: n.config.Store, Retention: n.tree.Retention, Topics: n.config.Cluster.Topics(),
-		Oversized: catchup.NewOversized(n.config.Logger, metrics),
+		Refused: catchup.NewRefused(n.config.Logger, metrics),
 	}
 }
 
@@ -146,15 +142,11 @@ func (n *Node) catchUp() error {
 	if err != nil {
 		return fmt.Errorf("store peers: %w", err)
 	}
-	path := ""
-	if c.DataDir != "" {
-		path = filepath.Join(c.DataDir, catchUpFile)
-	}
-	ledger, err := catchup.OpenLedger[int64](path)
+	notes, err := catchup.OpenNotes(c.DataDir)
 	if err = errors.Join(err, unused.Close()); err != nil {
 		return err
 	}
-	stop, err := catchup.Follow(catchup.Config{
+	stop := catchup.Follow(catchup.Config{
 		Archive: n.archive(n.metrics), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
 		Each: func(ctx context.Context, peer string, follow func(context.Context, string)) {
 			if transport.IsTree(peer) {
@@ -167,13 +159,11 @@ func (n *Node) catchUp() error {
 			return client.Dial(ctx, address, client.Config{Store: client.StoreV3, NameServer: c.Network.NameServer})
 		},
 		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
-		Ledger: ledger, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,
+		Notes: notes, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,
 	})
-	if err == nil {
-		n.onClose(func() error {
-			stop()
-			return nil
-		})
-	}
-	return err
+	n.onClose(func() error {
+		stop()
+		return nil
+	})
+	return nil
 }

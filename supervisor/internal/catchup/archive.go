@@ -37,8 +37,8 @@ type Archive struct {
 	// Live means that the node should have had the messages by relay, so that its
 	// subscribers are owed them.
 	Live bool
-	// Oversized is told of the messages that Service refuses for their size.
-	Oversized *Oversized
+	// Refused is told of the messages that Service refuses for good.
+	Refused *Refused
 }
 
 // timesOf returns the time of each of the hashes that is stored.
@@ -152,7 +152,9 @@ func (a Archive) publish(ctx context.Context, entries []*messages.Entry) (stored
 			case o.err == nil && o.published.GetNotStored() == "":
 				stored++
 			case code == messages.Code_CODE_TOO_LARGE:
-				a.Oversized.note(o.entry, o.err)
+				a.Refused.note("", messages.Hash(o.entry.Hash), tooLarge, o.err)
+			case code == messages.Code_CODE_INVALID_MESSAGE:
+				a.Refused.note("", messages.Hash(o.entry.Hash), invalid, o.err)
 			case code >= messages.Code_CODE_TOO_MANY_REQUESTS:
 				again, err = append(again, o.entry), o.err
 			}

@@ -186,8 +186,8 @@ func (c *Copy) take(ctx context.Context, l *lane, page *messages.Page) error {
 	}
 	c.progress.Skipped += int64(len(listed) - kept)
 	for hash := range listed {
-		if at, oversized := c.To.Oversized.known.Get(hash); oversized {
-			c.progress.TooLarge, times[hash] = c.progress.TooLarge+1, cmp.Or(at, c.End)
+		if c.To.Refused.flawOf("", hash) == tooLarge {
+			c.progress.TooLarge, times[hash] = c.progress.TooLarge+1, c.End
 		}
 	}
 	if c.Marks != nil && page.GetNext() != nil {
@@ -239,7 +239,7 @@ func (c *Copy) covers(entry *messages.Entry) bool {
 func (c *Copy) fetch(ctx context.Context, topic string, listed map[messages.Hash]*messages.Entry) error {
 	var hashes [][]byte
 	for hash, entry := range listed {
-		if entry.Message == nil && !c.To.Oversized.known.Contains(hash) {
+		if entry.Message == nil && c.To.Refused.flawOf("", hash) == "" {
 			hashes = append(hashes, entry.Hash)
 		}
 	}

@@ -14,14 +14,9 @@ import (
 )
 
 const (
-	// overlap is how far a round reaches back before the last, for slow clocks and
-	// messages that were on their way.
-	overlap = 2 * time.Minute
 	// roundsPerSweep is how seldom the whole window is compared. It is also how long
 	// a peer that lied is left alone.
 	roundsPerSweep = 120
-	// sweepSlices lets rounds run in the middle of a sweep.
-	sweepSlices = 8
 
 	shortestPause, longestPause = 100 * time.Millisecond, 5 * time.Second
 )
@@ -45,10 +40,9 @@ type Config struct {
 	// the last. Window is how far back a sweep compares, for messages that reached
 	// the peer long after their timestamp.
 	Interval, Window time.Duration
-	// Ledger has the time up to which each peer was compared.
-	Ledger  *Ledger[int64]
-	Logger  *slog.Logger
-	Metrics prometheus.Registerer
+	Notes            *Notes
+	Logger           *slog.Logger
+	Metrics          prometheus.Registerer
 	// Supervise runs a peer's follower, and again if it crashes.
 	Supervise func(ctx context.Context, kind string, work func(context.Context))
 	// Watch is given each follower's source of warnings.
@@ -56,23 +50,16 @@ type Config struct {
 }
 
 // Follow fills the archive from the peers until stop is called.
-func Follow(config Config) (stop func(), err error) {
+func Follow(config Config) (stop func()) {
 	config.Archive.Live = true
 	ctx, cancel := context.WithCancel(context.Background())
-	oldest, err := config.Archive.oldest(ctx)
-	if err != nil {
-		cancel()
-		return nil, err
-	}
 	var followers sync.WaitGroup
 	counts := newMetrics(config.Metrics)
 	follow := func(ctx context.Context, address string) {
 		f := &follower{Config: config, metrics: counts, address: address, log: config.Logger.With("store-peer", address)}
 		f.standing = &standing{address: address, interval: config.Interval, lastRound: time.Now()}
 		config.Watch(f.standing.warnings)
-		if oldest != 0 { // otherwise the ledger may have outlived its history
-			f.through = config.Ledger.Get(address)
-		}
+		f.strategy = newListing(f)
 		config.Supervise(ctx, "catch-up", f.run)
 	}
 	for _, peer := range config.Peers {
@@ -81,7 +68,7 @@ func Follow(config Config) (stop func(), err error) {
 	return func() {
 		cancel()
 		followers.Wait()
-	}, nil
+	}
 }
 
 // follower keeps up with one peer.
@@ -91,8 +78,9 @@ type follower struct {
 	address  string
 	log      *slog.Logger
 	standing *standing
-	// through is when the last complete round began, and zero before the first.
-	through int64
+	strategy strategy
+	// copied counts the messages that have not been logged.
+	copied  int64
 	failing bool
 }
 
@@ -134,26 +122,22 @@ func (f *follower) visit(ctx context.Context) error {
 	f.connected.Inc()
 	defer f.connected.Dec()
 
-	// The sweep has reached unswept, and ends where the round before it started.
-	var unswept, sweepEnd int64
-	for round := 0; ; round++ {
-		now := time.Now().UnixNano()
-		start := max(min(f.through, now)-int64(overlap), 0)
-		if err := f.round(ctx, conn, start, now); err != nil {
+	f.strategy.connected()
+	for {
+		due := time.Now().Add(f.Interval)
+		reached, err := f.strategy.compare(ctx, conn, due)
+		if f.copied > 0 {
+			f.log.Info("filled a gap in history", "messages", f.copied)
+			f.copied = 0
+		}
+		if err != nil {
 			return err
 		}
-		if round%roundsPerSweep == 0 && unswept >= sweepEnd {
-			unswept, sweepEnd = max(now-int64(f.Window), 0), start
+		if reached.isRound() {
+			f.finishedRound()
 		}
-		due := time.Now().Add(f.Interval)
-		for unswept < sweepEnd {
-			end := unswept + min(int64(f.Window)/sweepSlices+1, sweepEnd-unswept)
-			if err := f.compare(ctx, conn, unswept, end); err != nil {
-				return err
-			}
-			if unswept = end; time.Now().After(due) {
-				break
-			}
+		if reached.more {
+			continue
 		}
 		select {
 		case <-time.After(time.Until(due)):
@@ -165,49 +149,30 @@ func (f *follower) visit(ctx context.Context) error {
 	}
 }
 
-func (f *follower) round(ctx context.Context, conn Conn, start, now int64) error {
-	if err := f.compare(ctx, conn, start, now); err != nil {
-		return err
-	}
-	f.through = now
+// progressed is how a strategy reports each step, with the messages that it lacked.
+func (f *follower) progressed(copied, skipped int64) {
+	f.copied += copied
+	f.messages.WithLabelValues("copied").Add(float64(copied))
+	f.messages.WithLabelValues("skipped").Add(float64(skipped))
+	f.standing.progressed()
+}
+
+func (f *follower) finishedRound() {
 	f.rounds.Inc()
 	if f.failing {
 		f.log.Info("caught up from a store peer again")
 	}
 	f.failing = false
 	f.standing.finishedRound()
-	return f.Ledger.Put(f.address, &now)
 }
 
-func (f *follower) compare(ctx context.Context, conn Conn, start, end int64) error {
-	horizon, err := f.Archive.horizon(ctx, time.Now())
-	if start = max(start, horizon); err != nil || start >= end {
-		return err
-	}
-	var counted Progress
-	pass := Copy{To: f.Archive, From: conn, Start: start, End: end, Dialect: client.StoreV3, Report: func(p Progress) {
-		f.messages.WithLabelValues("copied").Add(float64(p.Copied - counted.Copied))
-		f.messages.WithLabelValues("skipped").Add(float64(p.Skipped - counted.Skipped))
-		counted = p
-		f.standing.progressed()
-	}}
-	progress, err := pass.Run(ctx)
-	if progress.Copied > 0 {
-		f.log.Info("filled a gap in history", "messages", progress.Copied)
-	}
-	return err
-}
-
-// The values of the label "reason".
-const (
-	falseHash    = "false_hash"
-	endlessPages = "endless_pages"
-)
+// endlessPages and falseHash are the reasons to abandon a peer.
+const endlessPages = "endless_pages"
 
 func offenceOf(err error) string {
 	switch {
 	case errors.Is(err, client.ErrFalseHash):
-		return falseHash
+		return string(falseHash)
 	case errors.Is(err, client.ErrEndlessHistory):
 		return endlessPages
 	}

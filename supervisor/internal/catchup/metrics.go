@@ -30,7 +30,7 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 			Name: "wakurouter_catchup_abandoned_total", Help: "Times that a store peer was abandoned, by reason.",
 		}, []string{"reason"}),
 	}
-	m.abandoned.WithLabelValues(falseHash)
+	m.abandoned.WithLabelValues(string(falseHash))
 	m.abandoned.WithLabelValues(endlessPages)
 	return m
 }
