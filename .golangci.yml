@@ -76,7 +76,7 @@ linters:
               desc: supervision knows nothing of Waku
         actors-base:
           list-mode: lax
-          files: ["**/actors/internal/pb/**", "**/actors/internal/observe/**", "**/actors/internal/suspects/**", "**/actors/internal/outbox/**"]
+          files: ["**/actors/internal/pb/**", "**/actors/internal/observe/**", "**/actors/internal/suspects/**", "**/actors/internal/outbox/**", "**/actors/internal/fair/**"]
           allow:
             - github.com/wakurouter/wakurouter/actors/internal/pb
           deny:
@@ -96,6 +96,7 @@ linters:
           list-mode: lax
           files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**", "**/actors/internal/replay/**", "**/actors/internal/ledger/**", "**/actors/internal/health/**"]
           allow:
+            - github.com/wakurouter/wakurouter/actors/internal/fair
             - github.com/wakurouter/wakurouter/actors/internal/observe
             - github.com/wakurouter/wakurouter/actors/internal/outbox
             - github.com/wakurouter/wakurouter/actors/internal/pb

@@ -101,6 +101,9 @@ type Limits struct {
 	PublishBytes int64
 	// Queries bounds the history queries in progress.
 	Queries int
+	// AddressQuota bounds the bytes that one outside address adds to history in a day. Zero means a
+	// quarter of what the archive holds, and a negative number no bound.
+	AddressQuota int64
 }
 
 // DefaultLimits returns the limits that apply unless others are set.
@@ -128,5 +131,6 @@ func (l Limits) orDefaults() Limits {
 		QueueBytes:     cmp.Or(l.QueueBytes, d.QueueBytes),
 		PublishBytes:   cmp.Or(l.PublishBytes, d.PublishBytes),
 		Queries:        cmp.Or(l.Queries, d.Queries),
+		AddressQuota:   l.AddressQuota,
 	}
 }

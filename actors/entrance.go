@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/fair"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/actors/internal/peers"
@@ -17,18 +18,18 @@ import (
 // entrance is the one way into the tree, for the network and for the embedding program's
 // actors. It bounds and counts what is in progress. No call blocks.
 type entrance struct {
-	messenger       *supervise.Messenger
-	observer        *observe.Observer
-	links           *peers.Links
-	clock           *routing.Clock
-	maxPublishBytes int64
-	judge           func(*messages.Publish, func(error))
+	messenger *supervise.Messenger
+	observer  *observe.Observer
+	links     *peers.Links
+	clock     *routing.Clock
+	intake    *fair.Intake
+	judge     func(*messages.Publish, func(error))
 	// running is done once the tree has stopped or failed.
 	running context.Context
 
-	doors                  atomic.Pointer[doors]
-	requests, publishBytes atomic.Int64
-	closed                 atomic.Bool
+	doors    atomic.Pointer[doors]
+	requests atomic.Int64
+	closed   atomic.Bool
 }
 
 // open sends requests to the children of a root that has just started.
@@ -78,15 +79,18 @@ func (e *entrance) publish(request *messages.Publish, done supervise.Answer) {
 // route counts a message until the tree is done with it, and not only until
 // its publisher's time is up: otherwise a slow actor's mailbox would grow for ever.
 func (e *entrance) route(request *messages.Publish, done supervise.Answer) {
-	size := pb.Weight(request)
-	if held := e.publishBytes.Add(size); held > e.maxPublishBytes && held > size {
-		e.publishBytes.Add(-size)
-		done(nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: %d bytes of messages are in progress", held-size))
+	pass, err := e.intake.Admit(request, pb.Weight(request))
+	if err != nil {
+		done(nil, err)
 		return
 	}
-	d, inTime, settle := e.doors.Load(), e.messenger.InTime(done), e.clock.Begin()
+	d, settle := e.doors.Load(), e.clock.Begin()
+	inTime := e.messenger.InTime(func(reply proto.Message, err error) {
+		pass.Answered()
+		done(reply, err)
+	})
 	e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
-		e.publishBytes.Add(-size)
+		pass.Finished(err)
 		settle()
 		inTime(reply, err)
 	})

@@ -1,6 +1,7 @@
 package actors
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -55,6 +56,21 @@ func (r rules) mayQuery(query *messages.Query) error {
 		return err
 	}
 	return forbidden(r.hooks.Query(query))
+}
+
+// mayReadMail is the one rule on who reads Waku v1 envelopes, which no query or subscription
+// finds unless it names their pubsub topic. They are the mailserver's to give, since it may ask
+// for a key, and the embedding program's, whose queries name no asker.
+func (r rules) mayReadMail(ctx context.Context, request interface{ GetPubsubTopic() string }) error {
+	switch query, isQuery := request.(*messages.Query); {
+	case request.GetPubsubTopic() != messages.MailTopic || messages.HasMailAccess(ctx):
+		return nil
+	case !isQuery:
+		return r.checkServed(messages.MailTopic)
+	case query.Peer == "" && len(query.Address) == 0:
+		return nil
+	}
+	return messages.Failf(messages.Code_CODE_BAD_REQUEST, "pubsub topic %s is reserved for Waku v1", messages.MailTopic)
 }
 
 // checkServed refuses a pubsub topic that no message on this node will have.

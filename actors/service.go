@@ -22,6 +22,10 @@ func (t *Tree) Publish(request *messages.Publish, done func(*messages.Published,
 
 // Query returns one page of history.
 func (t *Tree) Query(ctx context.Context, query *messages.Query) (*messages.Page, error) {
+	if err := t.wiring.rules.mayReadMail(ctx, query); err != nil {
+		t.wiring.observer.Refused("query", err)
+		return nil, err
+	}
 	reply, err := messages.Await(ctx, func(done supervise.Answer) { t.entrance.query(query, done) })
 	page, _ := reply.(*messages.Page)
 	return page, err
@@ -29,6 +33,10 @@ func (t *Tree) Query(ctx context.Context, query *messages.Query) (*messages.Page
 
 // Subscribe adds criteria for the link's peer.
 func (t *Tree) Subscribe(ctx context.Context, link messages.Link, request *messages.Subscribe) error {
+	if err := t.wiring.rules.mayReadMail(ctx, request); err != nil {
+		t.wiring.observer.Refused("subscribe", err)
+		return err
+	}
 	return t.awaitSession(ctx, link, &pb.PeerRequest{Body: &pb.PeerRequest_Subscribe{Subscribe: request}})
 }
 

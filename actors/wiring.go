@@ -10,6 +10,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/wakurouter/wakurouter/actors/internal/archive"
+	"github.com/wakurouter/wakurouter/actors/internal/fair"
 	"github.com/wakurouter/wakurouter/actors/internal/health"
 	"github.com/wakurouter/wakurouter/actors/internal/ledger"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
@@ -54,6 +55,7 @@ type wiring struct {
 	clock    routing.Clock
 	recent   *routing.Recent
 	health   []*archive.Health
+	turns    *fair.Turns
 	auditor  *replay.Auditor
 
 	board      health.Board
@@ -84,9 +86,10 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 	w.settleBounds()
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
 	w.entrance = &entrance{
-		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, maxPublishBytes: config.Limits.PublishBytes, running: running,
-		judge: config.Judge,
+		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, running: running, judge: config.Judge,
+		intake: fair.NewIntake(config.Limits.PublishBytes, fair.QuotaFor(config.Limits.AddressQuota, config.Store, w.config.Retention), config.Metrics),
 	}
+	w.turns = archive.NewTurns(config.Limits.Queries, config.Store, config.Metrics)
 	if config.Store != nil && config.SharedStore {
 		w.skew, w.watch = sharedSkew, replay.NewWatch()
 	}
@@ -217,22 +220,19 @@ func (w *wiring) spawnReplay(lifetime context.Context, root actor.SpawnerContext
 }
 
 func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContext, misfiled archive.Misfiled) *actor.PID {
-	backend, turns := w.config.Store, archive.NewTurns()
+	backend := w.config.Store
 	return w.supervisor.Spawn(root, archive.Kind, func() supervise.Behaviour {
 		return &archive.Archive{
 			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Suspects: w.suspects, Health: w.health, Misfiled: misfiled,
-			MaxBacklog: w.config.Limits.PublishBytes / 2, MaxQueries: int64(w.config.Limits.Queries),
+			MaxBacklog: w.config.Limits.PublishBytes / 2, Turns: w.turns,
 			NewShard: func(number int, answered func(int64)) *archive.Shard {
 				return &archive.Shard{
 					Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Log: w.config.Logger, Suspects: w.suspects,
 					Store: backend.Shards()[number], Health: w.health[number], Misfiled: misfiled, Skew: w.skew, Answered: answered,
 				}
 			},
-			NewQuery: func(answered func()) *archive.Query {
-				return &archive.Query{
-					Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer,
-					Store: backend, Turns: turns, Allow: w.rules.mayQuery, Answered: answered,
-				}
+			NewQuery: func(place *fair.Place) *archive.Query {
+				return &archive.Query{Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Store: backend, Allow: w.rules.mayQuery, Place: place}
 			},
 			NewRetention: func() *archive.Retention {
 				return &archive.Retention{

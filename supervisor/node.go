@@ -64,7 +64,7 @@ func (n *Node) Publish(ctx context.Context, pubsubTopic string, message *message
 
 // Query returns one page of history. For the next, set the query's Cursor to the page's Next.
 func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page, error) {
-	return n.tree.Query(ctx, query)
+	return n.tree.Query(messages.WithMailAccess(ctx), query)
 }
 
 // PID is where actors of the same system send Publish, Query, Subscribe and
@@ -72,7 +72,8 @@ func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page
 // unsubscribed when it stops. If it cannot be given every message it gets Dismissed.
 func (n *Node) PID() *actor.PID { return n.tree.PID() }
 
-// Service is what further transports plug into, such as packages mail and httpapi.
+// Service is what further transports plug into, such as packages mail and httpapi. Their
+// clients get Waku v1 envelopes only under messages.WithMailAccess.
 func (n *Node) Service() transport.Service { return n.tree }
 
 // Supervise runs a plugged-in part's blocking work under an actor of the given kind, and again after

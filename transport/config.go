@@ -71,7 +71,7 @@ type Config struct {
 	PushProfiles map[string]PushProfile
 	// Rates bound each peer's requests.
 	Rates Rates
-	// NoRateLimit lifts Rates and MaxConnectionsPerAddress, for load tests.
+	// NoRateLimit lifts Rates, MaxConnectionsPerAddress and each address's quota, for load tests.
 	NoRateLimit bool
 }
 

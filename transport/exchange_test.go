@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"os"
 	"slices"
 	"sync"
@@ -59,6 +60,34 @@ func TestEachStageOfAnExchangeHasADeadline(t *testing.T) {
 				t.Errorf("%s: %v after %v", stage, err, time.Since(began))
 			}
 		})
+	}
+}
+
+func TestOneAddressLeavesOthersRoomInTransfer(t *testing.T) {
+	s := unstarted(Config{}, 0, &bytes.Buffer{})
+	var held []*exchange
+	hold := func(address string, size int64) error {
+		x := &exchange{server: s, conn: &connection{address: netip.MustParseAddr(address)}}
+		held = append(held, x)
+		return x.holdTransfer(size)
+	}
+	for range 10 {
+		_ = hold("192.0.2.1", maxConnectionTransfer) // as many as it may
+	}
+	if err := hold("192.0.2.1", 150<<10); err != nil {
+		t.Errorf("a neighbour is told: %v", err)
+	}
+	for range DefaultMaxConnectionsPerAddress {
+		_ = hold("192.0.2.1", modestTransfer)
+	}
+	if err := hold("192.0.2.2", messages.MaxPageBytes); err != nil {
+		t.Errorf("another address is told: %v", err)
+	}
+	for _, x := range held {
+		x.releaseTransfer()
+	}
+	if err := hold("192.0.2.1", maxConnectionTransfer); err != nil {
+		t.Errorf("once all is released: %v", err)
 	}
 }
 

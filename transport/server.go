@@ -74,6 +74,8 @@ type Server struct {
 
 	connections *connections
 	inTransfer  limit.Bytes
+	// addressTransfer is the part of that which each address holds.
+	addressTransfer limit.ByAddress
 	// answering is read-locked from a request's arrival until its reply is sent.
 	answering sync.RWMutex
 	closing   atomic.Bool

@@ -8,7 +8,8 @@ import (
 
 // Service is the node behind the wire protocols. It validates each request,
 // answers within a deadline of its own, and fails with a *messages.Failure or the
-// context's error.
+// context's error. A transport gives each request its Peer and Address, by which the
+// node shares itself out.
 type Service interface {
 	// Publish hands a message over without blocking, and keeps the order of one
 	// caller's messages. It calls done once, on a goroutine that must not block.

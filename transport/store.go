@@ -38,7 +38,7 @@ func (s *Server) answerStore(x *exchange) ([]byte, error) {
 }
 
 func (s *Server) query(x *exchange, query *messages.Query) (*messages.Page, error) {
-	if err := wire.CheckQuery(query); err != nil {
+	if err := query.Validate(); err != nil {
 		return nil, err
 	}
 	query.Peer, query.Address = x.peer(), x.conn.address.AsSlice()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net/netip"
 	"time"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -23,6 +24,8 @@ const (
 	maxConnectionTransfer = 32 << 20
 	maxTotalTransfer      = 256 << 20
 	exemptTransfer        = 4 << 10
+	// One address may hold one addressShare of the total, and of what is kept of it.
+	addressShare = 2
 	// Part of the total is kept for connections that hold little, so that a few
 	// greedy ones cannot keep every large message out.
 	modestTransfer, keptTransfer = 256 << 10, 64 << 20
@@ -100,15 +103,29 @@ func (x *exchange) holdTransfer(size int64) error {
 	if x.conn.inTransfer.Held() > modestTransfer {
 		total -= keptTransfer
 	}
+	if !x.server.addressTransfer.Take(x.boundedAddress(), size, total/addressShare) {
+		x.conn.inTransfer.Release(size)
+		return messages.Failf(messages.Code_CODE_TOO_MANY_REQUESTS, "too many bytes are in transfer with this address: try again in 1s")
+	}
 	if !x.server.inTransfer.Take(size, total) {
 		x.conn.inTransfer.Release(size)
+		x.server.addressTransfer.Release(x.boundedAddress(), size)
 		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: too many bytes are in transfer")
 	}
 	x.held += size
 	return nil
 }
 
+// boundedAddress is invalid for a peer to which no limit by address applies.
+func (x *exchange) boundedAddress() netip.Addr {
+	if x.conn.named || x.server.config.NoRateLimit {
+		return netip.Addr{}
+	}
+	return x.conn.address
+}
+
 func (x *exchange) releaseTransfer() {
+	x.server.addressTransfer.Release(x.boundedAddress(), x.held)
 	x.conn.inTransfer.Release(x.held)
 	x.server.inTransfer.Release(x.held)
 	x.held = 0

@@ -9,6 +9,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/wakurouter/wakurouter/transport/internal/limit"
 )
 
 const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
@@ -24,6 +26,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		header.Set("Referrer-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
 
+		guestOf(r).asks()
 		tokenless := s.config.Token == ""
 		switch {
 		case fromAnotherOrigin(r):
@@ -40,11 +43,12 @@ func (s *Server) guard(next http.Handler) http.Handler {
 			header.Add("WWW-Authenticate", `Basic realm="wakurouter", charset="UTF-8"`)
 			header.Add("WWW-Authenticate", `Bearer realm="wakurouter"`)
 			http.Error(w, "give the node's HTTP token, as a bearer token or as the password", http.StatusUnauthorized)
-		case !s.limiter.Allow(clientAddress(r).String()):
+		case !s.limiter.Allow(limit.NetworkOf(clientAddress(r)).String()):
 			// Strangers never get this far, so behind a proxy they cannot use up
 			// the operator's share.
 			retryLater(w, http.StatusTooManyRequests, "too many requests")
 		default:
+			guestOf(r).letIn(r.ContentLength == 0)
 			next.ServeHTTP(w, r)
 		}
 	})

@@ -74,7 +74,10 @@ func (s *Server) publish(m *monitor, w http.ResponseWriter, r *http.Request) {
 	}
 	body, err := io.ReadAll(&limit.StepReader{
 		Reader: http.MaxBytesReader(w, r.Body, maxBodySize(m.node)),
-		OnStep: func() { _ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(readTimeout)) },
+		OnStep: func() {
+			guestOf(r).moves()
+			_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(readTimeout))
+		},
 	})
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		reason := fmt.Sprintf("message is too large: the limit is %d bytes, and %d as JSON", messageLimit(m.node), maxBodySize(m.node))
@@ -89,6 +92,7 @@ func (s *Server) publish(m *monitor, w http.ResponseWriter, r *http.Request) {
 		reply(w, http.StatusBadRequest, pushReply{StatusDesc: err.Error()})
 		return
 	}
+	guestOf(r).letIn(true)
 	request.Peer, request.Address, request.Exempt = clientName(r), clientAddress(r).AsSlice(), s.config.NoRateLimit
 	ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
 	defer cancel()

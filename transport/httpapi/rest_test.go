@@ -69,7 +69,7 @@ func TestStoreParameters(t *testing.T) {
 		"contentTopic=/a": "unknown parameter", "cursor=0xa1": "64 hex digits", "hashes=,": "no hash", "hashes=zz": "64 hex digits",
 		"startTime=yesterday": "Unix nanoseconds", "startTime=9&endTime=5": "reversed", "pageSize=-1": "whole number",
 		"ascending=up": "true or false", "peerAddr=/ip4/198.51.100.7/tcp/1": "own history", "contentTopics=%zz": "malformed",
-		"contentTopics=" + strings.Repeat("a,", 100) + "a": "too many content topics", "pubsubTopic=waku/1": "reserved for Waku v1",
+		"contentTopics=" + strings.Repeat("a,", 100) + "a": "too many content topics",
 	} {
 		wantText(t, call{}.to(s, "/store/v3/messages?"+parameters), 400, cause)
 	}

@@ -71,6 +71,13 @@ func (s *Server) withNode(handle nodeHandler) http.Handler {
 // inBulk makes a route whose request or reply can be megabytes take one of a few places.
 func (s *Server) inBulk(handle nodeHandler) nodeHandler {
 	return func(m *monitor, w http.ResponseWriter, r *http.Request) {
+		if address := clientAddress(r); !s.config.NoRateLimit {
+			if !s.bulkHeld.Take(address, 1, maxAddressBulk) {
+				retryLater(w, http.StatusTooManyRequests, fmt.Sprintf("%d large transfers from this address are in progress already", maxAddressBulk))
+				return
+			}
+			defer s.bulkHeld.Release(address, 1)
+		}
 		select {
 		case s.bulk <- struct{}{}:
 			defer func() { <-s.bulk }()

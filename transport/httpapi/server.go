@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/net/netutil"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
@@ -28,7 +27,8 @@ const MinTokenLength = 16
 const (
 	maxConnections = 1024
 	// maxBulkReplies bounds the memory that pages, peer lists and large messages hold.
-	maxBulkReplies = 32
+	// One address may have maxAddressBulk of them.
+	maxBulkReplies, maxAddressBulk = 32, 24
 	// maxHeaderBytes leaves room for a URL with messages.MaxQueryHashes hashes.
 	maxHeaderBytes = 128 << 10
 	headerTimeout  = 5 * time.Second
@@ -62,7 +62,7 @@ type Config struct {
 	Version string
 	// Rate bounds the requests from one client address. Zero means DefaultRate.
 	Rate transport.Rate
-	// NoRateLimit lifts Rate, for load tests.
+	// NoRateLimit lifts Rate, and each address's quota and shares, for load tests.
 	NoRateLimit bool
 	// Debug serves /debug/pprof/. Nil means that there is no such route.
 	Debug http.Handler
@@ -84,7 +84,9 @@ type Server struct {
 	limiter  *limit.Keyed
 	requests *prometheus.CounterVec
 	cutOff   *prometheus.CounterVec
+	crowd    *crowd
 	bulk     chan struct{}
+	bulkHeld limit.ByAddress
 	// monitor is nil until Attach.
 	monitor atomic.Pointer[monitor]
 
@@ -101,7 +103,7 @@ func Serve(listener net.Listener, config Config) (*Server, error) {
 		return nil, errors.Join(err, listener.Close())
 	}
 	s.running.Go(func() {
-		if err := s.http.Serve(netutil.LimitListener(steadyListener{listener, s.cutOff}, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		if err := s.http.Serve(newSteadyListener(listener, s.crowd, s.cutOff)); !errors.Is(err, http.ErrServerClosed) {
 			s.config.Logger.Error("the HTTP server has stopped", "error", err)
 		}
 	})
@@ -126,6 +128,10 @@ func newServer(config Config) (*Server, error) {
 			Name: "wakurouter_http_cut_replies_total",
 			Help: "HTTP replies that could not be written to their end, by reason.",
 		}, []string{"reason"}),
+		crowd: &crowd{guests: map[*guest]struct{}{}, displaced: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "wakurouter_http_displaced_connections_total",
+			Help: "Idle or slow HTTP connections that were closed to make room.",
+		})},
 	}
 	if rate := cmp.Or(config.Rate, DefaultRate()); !config.NoRateLimit {
 		if rate.Count <= 0 || rate.Per <= 0 {
@@ -134,13 +140,14 @@ func newServer(config Config) (*Server, error) {
 		s.limiter = limit.NewKeyed(float64(rate.Count)/rate.Per.Seconds(), rate.Count)
 	}
 	if config.Registerer != nil {
-		if err := cmp.Or(config.Registerer.Register(s.requests), config.Registerer.Register(s.cutOff)); err != nil {
+		if err := cmp.Or(config.Registerer.Register(s.requests), config.Registerer.Register(s.cutOff), config.Registerer.Register(s.crowd.displaced)); err != nil {
 			return nil, err
 		}
 	}
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	s.http = &http.Server{
 		Handler:           s.routes(),
+		ConnContext:       withGuest,
 		MaxHeaderBytes:    maxHeaderBytes,
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
@@ -168,6 +175,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	if s.config.Registerer != nil {
 		s.config.Registerer.Unregister(s.requests)
 		s.config.Registerer.Unregister(s.cutOff)
+		s.config.Registerer.Unregister(s.crowd.displaced)
 	}
 	return err
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/testutil"
 )
 
 // pipeListener accepts in-memory connections, on which time can be virtual.
@@ -88,16 +89,18 @@ func TestSlowAndOversizedRequestsAreCutOff(t *testing.T) {
 	}
 }
 
-func TestAConnectionBeyondTheLimitWaits(t *testing.T) {
+func TestAConnectionBeyondTheLimitDisplacesOne(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		_, listener := servePipes(t)
+		s, listener := servePipes(t)
+		began, oldest := time.Now(), listener.send(halfHeader)
+		time.Sleep(time.Millisecond)
 		for range maxConnections {
 			defer listener.send(halfHeader)()
 		}
-		began := time.Now()
-		reply := listener.send(halfHeader + "Connection: close\r\n\r\n")()
-		if took := time.Since(began); !strings.HasPrefix(reply, "HTTP/1.1 200") || took != headerTimeout {
-			t.Errorf("after %v: %q", took, reply)
+		reply := oldest()
+		synctest.Wait()
+		if took, displaced := time.Since(began), testutil.ToFloat64(s.crowd.displaced); reply != "" || took < grace || took > 2*grace || displaced != 1 {
+			t.Errorf("after %v the oldest got %q, and %v count as displaced", took, reply, displaced)
 		}
 	})
 }

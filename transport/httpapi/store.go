@@ -13,7 +13,6 @@ import (
 	"strings"
 
 	"github.com/wakurouter/wakurouter/messages"
-	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
 type storeReply struct {
@@ -93,7 +92,7 @@ func parseQuery(rawQuery string) (*messages.Query, error) {
 			}
 		}
 	}
-	return query, wire.CheckQuery(query)
+	return query, query.Validate()
 }
 
 func setParameter(query *messages.Query, name, value string) (err error) {

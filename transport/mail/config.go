@@ -43,8 +43,8 @@ type Config struct {
 	// Further ones wait their turn. The peers at one address get eight times as
 	// many between them. Zero means 50.
 	RequestRate float64
-	// NoRateLimit lifts RequestRate, MaxPeersPerAddress and the pacing of what
-	// a peer sends.
+	// NoRateLimit lifts RequestRate, MaxPeersPerAddress, each address's quota and the
+	// pacing of what a peer sends.
 	NoRateLimit bool
 
 	// Bridge copies envelopes to Waku v2, and messages whose content topic is

@@ -121,7 +121,7 @@ func (s *Server) readPage(ctx context.Context, query *messages.Query) (page *mes
 	if s.pages.Acquire(waiting, messages.MaxPageBytes) != nil {
 		return nil, nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the mailserver is busy: try again")
 	}
-	page, err = s.service.Query(ctx, query)
+	page, err = s.service.Query(messages.WithMailAccess(ctx), query)
 	var size int64
 	for _, entry := range page.GetEntries() {
 		size = min(size+int64(len(entry.GetMessage().GetPayload())), messages.MaxPageBytes)

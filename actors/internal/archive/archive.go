@@ -3,13 +3,13 @@
 package archive
 
 import (
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/fair"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
@@ -34,16 +34,17 @@ type Archive struct {
 	// Health has a record for each shard, which is only read. A node without history has none.
 	Health []*Health
 	// MaxBacklog bounds the bytes that wait for the shards.
-	MaxBacklog, MaxQueries int64
-	// A shard calls answered with the weight of each message that it is done with, and a
-	// query as it gives its place up.
+	MaxBacklog int64
+	// Turns has a place for each query.
+	Turns *fair.Turns
+	// A shard calls answered with the weight of each message that it is done with.
 	NewShard     func(number int, answered func(weight int64)) *Shard
-	NewQuery     func(answered func()) *Query
+	NewQuery     func(*fair.Place) *Query
 	NewRetention func() *Retention
 
-	shards           []*actor.PID
-	retention        *actor.PID
-	backlog, queries atomic.Int64
+	shards    []*actor.PID
+	retention *actor.PID
+	backlog   atomic.Int64
 }
 
 // Start implements supervise.Behaviour.
@@ -72,7 +73,7 @@ func (a *Archive) Receive(ctx actor.Context, message proto.Message) {
 			return
 		}
 	case *messages.Query:
-		to, err = a.spawnQuery(ctx)
+		to, err = a.spawnQuery(ctx, fair.SenderOf(m))
 	default:
 		return
 	}
@@ -95,16 +96,15 @@ func (a *Archive) shardFor(entry *messages.Entry) (*actor.PID, error) {
 	return a.shards[number], nil
 }
 
-func (a *Archive) spawnQuery(ctx actor.Context) (*actor.PID, error) {
+func (a *Archive) spawnQuery(ctx actor.Context, sender fair.Sender) (*actor.PID, error) {
 	if len(a.Health) == 0 {
 		return nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "this node keeps no history")
 	}
-	if a.queries.Load() >= a.MaxQueries {
-		return nil, messages.Failf(messages.Code_CODE_TOO_MANY_REQUESTS, "the node is busy: %d queries are in progress", a.MaxQueries)
+	place, err := a.Turns.Join(sender)
+	if err != nil {
+		return nil, err
 	}
-	a.queries.Add(1)
-	answered := sync.OnceFunc(func() { a.queries.Add(-1) })
-	return a.Supervisor.Spawn(ctx, QueryKind, func() supervise.Behaviour { return a.NewQuery(answered) }), nil
+	return a.Supervisor.Spawn(ctx, QueryKind, func() supervise.Behaviour { return a.NewQuery(place) }), nil
 }
 
 // Dropped implements supervise.Dropper.

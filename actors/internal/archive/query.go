@@ -7,8 +7,10 @@ import (
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/fair"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
@@ -18,12 +20,15 @@ import (
 // maxQueryWait is how long a query waits for its turn at the store.
 const maxQueryWait = 2 * time.Second
 
-// Turns are the places at the store, which all queries share. They are few, so that
-// queries leave processors for pushes.
-type Turns chan struct{}
-
-// NewTurns returns them all free.
-func NewTurns() Turns { return make(Turns, max(4, runtime.GOMAXPROCS(0))) }
+// NewTurns returns so many places for queries. Their turns at the store are few, so that queries
+// leave processors for pushes, and never queue inside a backend that has a bound of its own.
+func NewTurns(places int, backend store.Backend, registerer prometheus.Registerer) *fair.Turns {
+	turns := max(4, runtime.GOMAXPROCS(0))
+	if bounded, is := backend.(interface{ MaxReads() int }); is {
+		turns = min(turns, max(bounded.MaxReads()-fair.SpareTurns, 1))
+	}
+	return fair.NewTurns(places, turns, registerer)
+}
 
 // QueryKind is stopped, and its crash costs only its query.
 var QueryKind = &supervise.Kind{Name: "query", Parent: "archive", OnCrash: actor.StopDirective}
@@ -35,11 +40,9 @@ type Query struct {
 	Messenger *supervise.Messenger
 	Observer  *observe.Observer
 	Store     store.Backend
-	Turns     Turns
+	Place     *fair.Place
 	// Allow refuses a query that is malformed, or that the embedding program objects to.
 	Allow func(*messages.Query) error
-	// Answered gives the query's place up. It acts once, however often it is called.
-	Answered func()
 }
 
 // Start implements supervise.Behaviour.
@@ -49,7 +52,7 @@ func (*Query) Start(actor.Context) {}
 func (q *Query) Receive(ctx actor.Context, message proto.Message) {
 	if request, is := message.(*messages.Query); is {
 		page, err := q.run(request)
-		q.Answered() // first, since the answer may bring the next query
+		q.Place.Leave() // first, since the answer may bring the next query
 		q.Messenger.Respond(ctx.Sender(), page, err)
 		ctx.Stop(ctx.Self())
 	}
@@ -62,13 +65,8 @@ func (q *Query) run(request *messages.Query) (*messages.Page, error) {
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(q.Lifetime, storeTimeout)
 	defer cancel()
-	select {
-	case q.Turns <- struct{}{}:
-		defer func() { <-q.Turns }()
-	case <-time.After(maxQueryWait):
-		return nil, messages.Failf(messages.Code_CODE_UNAVAILABLE, "the store is busy")
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	if err := q.Place.Await(ctx, maxQueryWait); err != nil {
+		return nil, err
 	}
 
 	page, err := store.ReadPage(ctx, q.Store, request)
@@ -81,4 +79,4 @@ func (q *Query) run(request *messages.Query) (*messages.Page, error) {
 }
 
 // Leave implements supervise.Leaver.
-func (q *Query) Leave(actor.Context) { q.Answered() }
+func (q *Query) Leave(actor.Context) { q.Place.Leave() }

@@ -139,6 +139,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			QueueBytes:     int64(l.MaxQueueSize.value),
 			PublishBytes:   int64(l.MaxPublishQueueSize.value),
 			Queries:        int(l.MaxQueries.value),
+			AddressQuota:   int64(l.AddressQuota),
 		},
 		Delivery: actors.Delivery{AtMostOnce: s.Delivery.AtMostOnce, NoSave: s.Delivery.NoSaveSubscriptions},
 		NoStore:  history.Store == off,

@@ -111,6 +111,7 @@ type limitSettings struct {
 	MaxPeerQueueSize         limit[units.Size]     `default:"${max_peer_queue_size}" placeholder:"SIZE" help:"Pushes that may wait in memory for one peer. More wait in history."`
 	MaxPublishQueueSize      limit[units.Size]     `default:"${max_publish_queue_size}" placeholder:"SIZE" help:"Memory for messages taken in and not yet answered."`
 	MaxQueries               limit[units.Count]    `default:"${max_queries}" placeholder:"N" help:"History queries in progress."`
+	AddressQuota             quota                 `default:"auto" placeholder:"SIZE|auto|off" help:"What one outside IPv4 address or IPv6 /56 may add to history in a day. With auto, a quarter of retention-size and of retention-messages."`
 }
 
 type httpSettings struct {
