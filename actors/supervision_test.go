@@ -130,7 +130,7 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 				return f.row(peers.SessionKind).Count == 10 && f.row(peers.SubscriptionKind).Count == 10
 			})
 			eventually(t, "the counts to settle", func() bool {
-				return f.wiring.roster.Criteria() == 30 && f.wiring.budget.Used() == 0 && f.entrance.publishBytes.Load() == 0
+				return f.wiring.roster.Criteria() == 30 && f.wiring.budget.Used() == 0 && f.entrance.intake.Held() == 0
 			})
 			if !f.logged("actor="+victim.Name) || !f.logged("supervision_test.go") && !f.logged("fixture_test.go") || f.Err() != nil {
 				t.Errorf("the crash was not logged with its stack, or was fatal: %v", f.Err())

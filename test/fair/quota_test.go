@@ -234,6 +234,26 @@ func TestAnUninvitedRelayPeerHasAQuotaAndAnothersCopyIsTaken(t *testing.T) {
 	harness.Eventually(t, "the named peer's copies", func() bool { return stored() == 20 })
 }
 
+func TestARelayPeerThatTheNodeHasDialledIsInvited(t *testing.T) {
+	if !inOwnNetwork(t) {
+		return
+	}
+	found, config := serve(t, supervisor.Config{NoStore: true}, "0.0.0.0"), small()
+	config.Network.Host = harness.NewHost(t)
+	node := harness.Embed(t, config)
+	if err := config.Network.Host.Connect(t.Context(), *must(peer.AddrInfoFromString(at(greedyAddress, found.libp2p)))); err != nil {
+		t.Fatal(err)
+	}
+	harness.Eventually(t, "the link", func() bool { return harness.Metric(t, found.Metrics(), "wakurouter_relay_peers") == 1 })
+	harness.Eventually(t, "its topics", func() bool { return must(found.Publish(t.Context(), shard0, message("probe", 1))).RelayPeers == 1 })
+	arrivals := must(node.Subscribe(t.Context(), shard0, chat))
+	defer arrivals.Close()
+	for range 20 {
+		must(found.Publish(t.Context(), shard0, message(chat, large)))
+		harness.Receive(t, arrivals.C, "a relayed message")
+	}
+}
+
 func TestTheQuotaCoversWhatMessagesCostTheStore(t *testing.T) {
 	onBothBackends(t, func(t *testing.T, open func(*testing.T) store.Backend) {
 		for name, c := range map[string]struct {

@@ -118,6 +118,9 @@ func (p Pass) Finished(err error) {
 	}
 }
 
+// Held returns the weight of the messages in progress.
+func (in *Intake) Held() int64 { return in.held.Load() }
+
 // Warnings has one while the quota refuses a sender.
 func (in *Intake) Warnings() []*messages.Warning { return in.spending.warnings() }
 
