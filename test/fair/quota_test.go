@@ -143,8 +143,8 @@ func TestOneAddressCannotTurnA500MBArchiveOver(t *testing.T) {
 	for name, connect := range ways {
 		t.Run(name, func(t *testing.T) {
 			node := serve(t, supervisor.Config{Retention: store.Retention{Bytes: 500e6}}, "0.0.0.0")
-			// Half of a sixteenth of the archive, at 126 KB each.
-			if taken := flood(t, connect(t, node, greedyAddress), 150); taken < 120 || taken > 125 {
+			// Half of a sixteenth of the archive, at 135 KB each.
+			if taken := flood(t, connect(t, node, greedyAddress), 150); taken < 113 || taken > 117 {
 				t.Fatalf("%d messages were taken", taken)
 			}
 			if counted := harness.Metric(t, node.Metrics(), "wakurouter_over_share_total", "history"); counted != 1 {
@@ -279,7 +279,7 @@ func TestTheQuotaCoversWhatMessagesCostTheStore(t *testing.T) {
 					usage := must(shard.Usage(t.Context()))
 					used.Messages, used.Bytes = used.Messages+usage.Messages, used.Bytes+usage.Bytes
 				}
-				if t.Log(used); used.Messages < 300 || used.Bytes > c.bounds.Bytes/15 || c.bounds.Messages > 0 && used.Messages > c.bounds.Messages/15 {
+				if t.Log(used); used.Messages < 250 || used.Bytes > c.bounds.Bytes/15 || c.bounds.Messages > 0 && used.Messages > c.bounds.Messages/15 {
 					t.Errorf("one address has added %+v", used)
 				}
 			})

@@ -50,9 +50,9 @@ func QuotaFor(setting int64, history store.Backend, bounds store.Retention) Quot
 	return quota
 }
 
-// costOf adds a quarter to a message's weight, for the pages that a database cannot fill.
+// costOf adds a third to a message's weight, for the pages that a database cannot fill.
 func (q Quota) costOf(weight int64) float64 {
-	return float64(max(weight+weight/4+rowOverhead, q.LeastCost))
+	return float64(max(weight+weight/3+rowOverhead, q.LeastCost))
 }
 
 // allowance is the highest balance. One that stays there fades by PerDay in a day.
