@@ -84,7 +84,7 @@ linters:
               desc: these stand on the messages alone
         actors-roster:
           list-mode: lax
-          files: ["**/actors/internal/roster/**"]
+          files: ["**/actors/internal/roster/**", "**/actors/internal/rules/**"]
           allow:
             - github.com/wakurouter/wakurouter/actors/internal/outbox
             - github.com/wakurouter/wakurouter/actors/internal/pb

@@ -22,7 +22,7 @@ func (t *Tree) Publish(request *messages.Publish, done func(*messages.Published,
 
 // Query returns one page of history.
 func (t *Tree) Query(ctx context.Context, query *messages.Query) (*messages.Page, error) {
-	if err := t.wiring.rules.mayReadMail(ctx, query); err != nil {
+	if err := t.wiring.rules.MayReadMail(ctx, query); err != nil {
 		t.wiring.observer.Refused("query", err)
 		return nil, err
 	}
@@ -33,7 +33,7 @@ func (t *Tree) Query(ctx context.Context, query *messages.Query) (*messages.Page
 
 // Subscribe adds criteria for the link's peer.
 func (t *Tree) Subscribe(ctx context.Context, link messages.Link, request *messages.Subscribe) error {
-	if err := t.wiring.rules.mayReadMail(ctx, request); err != nil {
+	if err := t.wiring.rules.MayReadMail(ctx, request); err != nil {
 		t.wiring.observer.Refused("subscribe", err)
 		return err
 	}

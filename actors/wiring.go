@@ -19,6 +19,7 @@ import (
 	"github.com/wakurouter/wakurouter/actors/internal/replay"
 	"github.com/wakurouter/wakurouter/actors/internal/roster"
 	"github.com/wakurouter/wakurouter/actors/internal/routing"
+	"github.com/wakurouter/wakurouter/actors/internal/rules"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/actors/internal/suspects"
 	"github.com/wakurouter/wakurouter/messages"
@@ -42,7 +43,7 @@ var kinds = []*supervise.Kind{
 // wiring holds what outlasts every actor, and hands each its share. No actor sees the whole.
 type wiring struct {
 	config     Config
-	rules      rules
+	rules      rules.Rules
 	messenger  *supervise.Messenger
 	supervisor *supervise.Supervisor
 	observer   *observe.Observer
@@ -77,7 +78,7 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 	w := &wiring{
 		config:    config,
 		clock:     routing.Clock{Wall: config.wall},
-		rules:     rules{config.Cluster.Topics(), config.Hooks},
+		rules:     rules.Rules{Served: config.Cluster.Topics(), PublishHook: config.Hooks.Publish, SubscribeHook: config.Hooks.Subscribe, QueryHook: config.Hooks.Query},
 		messenger: supervise.NewMessenger(config.Parent.ActorSystem(), failureOf),
 		observer:  observe.New(config.Logger, config.Metrics, config.Hooks.Event),
 		suspects:  suspects.NewList(),
@@ -145,7 +146,7 @@ func (w *wiring) spawnRouter(root actor.SpawnerContext, fanouts *routing.Fanouts
 	return w.supervisor.Spawn(root, routing.RouterKind, func() supervise.Behaviour {
 		return &routing.Router{
 			Messenger: w.messenger, Fanouts: fanouts, Suspects: w.suspects, Clock: &w.clock,
-			Cluster: w.config.Cluster, Allow: w.rules.mayPublish, Relay: w.config.Relay,
+			Cluster: w.config.Cluster, Allow: w.rules.MayPublish, Relay: w.config.Relay,
 			IsPast: isPast, Timestamps: &w.timestamps, SetBack: w.setBack,
 		}
 	})
@@ -167,18 +168,18 @@ func (w *wiring) spawnPeers(lifetime context.Context, root actor.SpawnerContext,
 	limits := w.config.Limits
 	tools := &peers.SessionTools{
 		Lifetime: lifetime, Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer,
-		Links: &w.links, Index: index, Allow: w.rules.maySubscribe, TTL: limits.FilterTTL, MaxTopics: limits.PeerCriteria,
+		Links: &w.links, Index: index, Allow: w.rules.MaySubscribe, TTL: limits.FilterTTL, MaxTopics: limits.PeerCriteria,
 		Replayers: replayers, Scribe: w.spawnScribe(root), AtMostOnce: w.config.Delivery.AtMostOnce,
 		NewSubscription: func(record *roster.Subscription) *peers.Subscription {
 			return &peers.Subscription{
-				Messenger: w.messenger, Index: index, Record: record, Settled: w.clock.Settled, Served: w.rules.served,
+				Messenger: w.messenger, Index: index, Record: record, Settled: w.clock.Settled, Served: w.rules.Served,
 				MaxPeerCriteria: int64(limits.PeerCriteria), MaxCriteria: int64(limits.Criteria),
 			}
 		},
 	}
 	sessions = w.supervisor.Spawn(root, peers.SessionsKind, func() supervise.Behaviour {
 		return &peers.Sessions{
-			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Roster: w.roster, Index: index, Check: w.rules.checkSubscribe,
+			Supervisor: w.supervisor, Messenger: w.messenger, Observer: w.observer, Roster: w.roster, Index: index, Check: w.rules.CheckSubscribe,
 			MaxSubscribers: limits.Subscribers, MaxCriteria: limits.Criteria, MaxPeerCriteria: limits.PeerCriteria,
 			NewSession: func(peer *roster.Peer) *peers.Session { return &peers.Session{SessionTools: tools, Peer: peer} },
 		}
@@ -232,7 +233,7 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 				}
 			},
 			NewQuery: func(place *fair.Place) *archive.Query {
-				return &archive.Query{Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Store: backend, Allow: w.rules.mayQuery, Place: place}
+				return &archive.Query{Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Store: backend, Allow: w.rules.MayQuery, Place: place}
 			},
 			NewRetention: func() *archive.Retention {
 				return &archive.Retention{

@@ -1,4 +1,5 @@
-package actors
+// Package rules says which requests a node takes.
+package rules
 
 import (
 	"context"
@@ -10,33 +11,39 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// rules say which requests the node takes. Each actor is handed the one that it applies.
-type rules struct {
-	served []string
-	hooks  Hooks
+// Rules are those of one node. Each actor is handed the one that it applies.
+type Rules struct {
+	// Served are the node's pubsub topics.
+	Served []string
+	// The embedding program's hooks. Any may be nil.
+	PublishHook   func(*messages.Publish) error
+	SubscribeHook func(peer string, request *messages.Subscribe) error
+	QueryHook     func(*messages.Query) error
 }
 
-func (r rules) mayPublish(request *messages.Publish) error {
+// MayPublish takes a message whose pubsub topic is filled in.
+func (r Rules) MayPublish(request *messages.Publish) error {
 	if isMail := request.PubsubTopic == messages.MailTopic && request.Origin == messages.Origin_ORIGIN_MAIL; !isMail {
 		if err := r.checkServed(request.PubsubTopic); err != nil {
 			return err
 		}
 	}
-	if r.hooks.Publish == nil {
+	if r.PublishHook == nil {
 		return nil
 	}
-	return forbidden(r.hooks.Publish(request))
+	return forbidden(r.PublishHook(request))
 }
 
-func (r rules) maySubscribe(peer string, request *messages.Subscribe) error {
-	if err := r.checkSubscribe(request); err != nil || r.hooks.Subscribe == nil {
+// MaySubscribe may wait for the hook.
+func (r Rules) MaySubscribe(peer string, request *messages.Subscribe) error {
+	if err := r.CheckSubscribe(request); err != nil || r.SubscribeHook == nil {
 		return err
 	}
-	return forbidden(r.hooks.Subscribe(peer, request))
+	return forbidden(r.SubscribeHook(peer, request))
 }
 
-// checkSubscribe is the part of maySubscribe that calls no hook, and so never waits.
-func (r rules) checkSubscribe(request *messages.Subscribe) error {
+// CheckSubscribe is the part of MaySubscribe that calls no hook, and so never waits.
+func (r Rules) CheckSubscribe(request *messages.Subscribe) error {
 	if err := request.Validate(); err != nil {
 		return err
 	}
@@ -51,17 +58,18 @@ func (r rules) checkSubscribe(request *messages.Subscribe) error {
 	return r.checkServed(request.PubsubTopic)
 }
 
-func (r rules) mayQuery(query *messages.Query) error {
-	if err := query.Validate(); err != nil || r.hooks.Query == nil {
+// MayQuery may wait for the hook.
+func (r Rules) MayQuery(query *messages.Query) error {
+	if err := query.Validate(); err != nil || r.QueryHook == nil {
 		return err
 	}
-	return forbidden(r.hooks.Query(query))
+	return forbidden(r.QueryHook(query))
 }
 
-// mayReadMail is the one rule on who reads Waku v1 envelopes, which no query or subscription
+// MayReadMail is the one rule on who reads Waku v1 envelopes, which no query or subscription
 // finds unless it names their pubsub topic. They are the mailserver's to give, since it may ask
 // for a key, and the embedding program's, whose queries name no asker.
-func (r rules) mayReadMail(ctx context.Context, request interface{ GetPubsubTopic() string }) error {
+func (r Rules) MayReadMail(ctx context.Context, request interface{ GetPubsubTopic() string }) error {
 	switch query, isQuery := request.(*messages.Query); {
 	case request.GetPubsubTopic() != messages.MailTopic || messages.HasMailAccess(ctx):
 		return nil
@@ -74,12 +82,12 @@ func (r rules) mayReadMail(ctx context.Context, request interface{ GetPubsubTopi
 }
 
 // checkServed refuses a pubsub topic that no message on this node will have.
-func (r rules) checkServed(pubsubTopic string) error {
-	if slices.Contains(r.served, pubsubTopic) {
+func (r Rules) checkServed(pubsubTopic string) error {
+	if slices.Contains(r.Served, pubsubTopic) {
 		return nil
 	}
 	return messages.Failf(messages.Code_CODE_UNSUPPORTED_TOPIC,
-		"this node does not serve pubsub topic %.80q; it serves %.400s", pubsubTopic, fmt.Sprint(r.served))
+		"this node does not serve pubsub topic %.80q; it serves %.400s", pubsubTopic, fmt.Sprint(r.Served))
 }
 
 // forbidden turns a hook's refusal into a Failure, with a code that peers take for one.
