@@ -1,14 +1,14 @@
 // Today's js-waku: filter v2, lightpush 3.0.0 and store v3.
-// Usage: node client.ts MULTIADDR CLUSTER
+// Usage: node client.ts MULTIADDR CLUSTER [peer-exchange]
 import { createLightNode, type IDecodedMessage, Protocols } from "@waku/sdk";
 
 import { drive, labelOf } from "../driver.ts";
 
-const [address, cluster] = process.argv.slice(2);
+const [address, cluster, discovery] = process.argv.slice(2);
 
 const node = await createLightNode({
   defaultBootstrap: false,
-  discovery: { dns: false, peerExchange: false, peerCache: false },
+  discovery: { dns: false, peerExchange: discovery === "peer-exchange", peerCache: false },
   networkConfig: { clusterId: Number(cluster), numShardsInCluster: 8 },
   // js-waku dials only wss unless told otherwise.
   libp2p: { filterMultiaddrs: address.includes("/wss") || address.includes("/tls/"), hideWebSocketInfo: true },
