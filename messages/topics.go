@@ -27,6 +27,8 @@ type Cluster struct {
 	// ShardCount is the number of shards over which autosharding spreads content
 	// topics. Zero means DefaultShardCount.
 	ShardCount uint16
+	// AutoShards are those shards, where they are not the first ShardCount: Status has only 32.
+	AutoShards []uint16
 	// PubsubTopics are the topics served. None means every shard, and
 	// DefaultPubsubTopic.
 	PubsubTopics []string
@@ -38,11 +40,13 @@ type Cluster struct {
 // MessageLimit returns the size of the largest message that the node carries.
 func (c Cluster) MessageLimit() int { return cmp.Or(c.MaxMessageSize, MaxMessageSize) }
 
-func (c Cluster) shardCount() uint16 {
-	if c.ShardCount == 0 {
-		return DefaultShardCount
+// autoShard returns one of the shards over which autosharding spreads, and their count.
+func (c Cluster) autoShard(index uint64) (shard uint16, count uint64) {
+	if count = uint64(len(c.AutoShards)); count > 0 {
+		return c.AutoShards[index%count], count
 	}
-	return c.ShardCount
+	count = uint64(cmp.Or(c.ShardCount, DefaultShardCount))
+	return uint16(index % count), count
 }
 
 // Topics returns the pubsub topics served.
@@ -51,8 +55,11 @@ func (c Cluster) Topics() []string {
 		return slices.Compact(slices.Sorted(slices.Values(c.PubsubTopics)))
 	}
 	var topics []string
-	for shard := range c.shardCount() {
-		topics = append(topics, c.ShardTopic(shard))
+	_, count := c.autoShard(0)
+	for index := range count {
+		if shard, _ := c.autoShard(index); !slices.Contains(c.AutoShards[:min(int(index), len(c.AutoShards))], shard) {
+			topics = append(topics, c.ShardTopic(shard))
+		}
 	}
 	return append(topics, DefaultPubsubTopic)
 }
@@ -85,6 +92,6 @@ func (c Cluster) Autoshard(contentTopic string) (string, error) {
 			"content topic %.80q is not /application/version/name/encoding, so it needs a pubsub topic", contentTopic)
 	}
 	sum := sha256.Sum256([]byte(parts[1] + parts[2]))
-	shard := binary.BigEndian.Uint64(sum[len(sum)-8:]) % uint64(c.shardCount())
-	return c.ShardTopic(uint16(shard)), nil
+	shard, _ := c.autoShard(binary.BigEndian.Uint64(sum[len(sum)-8:]))
+	return c.ShardTopic(shard), nil
 }

@@ -71,7 +71,7 @@ func shardKeys(shards []ProtectedShard, cluster messages.Cluster, log *slog.Logg
 		}
 	}
 	if len(unserved) > 0 {
-		log.Warn("some protected shards are not served, so their keys have no effect", "shards", unserved)
+		log.Info("some protected shards are not served, so their keys have no effect", "shards", unserved)
 	}
 	return keys, nil
 }

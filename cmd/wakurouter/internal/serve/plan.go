@@ -63,7 +63,11 @@ func (s *Settings) conflict() error {
 		return fmt.Errorf("cluster-shards must be from 1 to %d", maxClusterShards)
 	case s.Store.StoreShards > pebble.MaxShards:
 		return fmt.Errorf("store-shards is at most %d", pebble.MaxShards)
-	case len(node.Shard) > 0 && slices.Max(node.Shard) >= node.ClusterShards:
+	case node.Preset.needsRLN() && !s.RLN.On:
+		return fmt.Errorf("preset %s needs rln: its other nodes punish one that passes on messages unchecked", node.Preset)
+	case slices.ContainsFunc(slices.Concat(node.AutoShard, node.Shard), func(shard number) bool { return shard >= maxClusterShards }):
+		return fmt.Errorf("a shard's number is at most %d", maxClusterShards-1)
+	case len(node.AutoShard) == 0 && len(node.Shard) > 0 && slices.Max(node.Shard) >= node.ClusterShards:
 		return fmt.Errorf("shard %d is not one of the cluster's %d, which count from 0: raise cluster-shards", slices.Max(node.Shard), node.ClusterShards)
 	case (network.TLSCert == "") != (network.TLSKey == ""):
 		return errors.New("tls-cert and tls-key go together: set both")
@@ -167,6 +171,9 @@ func (s *Settings) Cluster() messages.Cluster {
 	cluster := messages.Cluster{
 		ID: uint16(n.ClusterID), ShardCount: uint16(n.ClusterShards), PubsubTopics: texts(n.PubsubTopic),
 		MaxMessageSize: int(s.Limits.MaxMessageSize.value),
+	}
+	for _, shard := range n.AutoShard {
+		cluster.AutoShards = append(cluster.AutoShards, uint16(shard))
 	}
 	for _, shard := range n.Shard {
 		cluster.PubsubTopics = append(cluster.PubsubTopics, cluster.ShardTopic(uint16(shard)))

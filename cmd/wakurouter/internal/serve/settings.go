@@ -35,8 +35,10 @@ type Settings struct {
 type nodeSettings struct {
 	DataDir         textfile.Path              `default:"./wakurouter-data" placeholder:"DIR" help:"Directory for the node key, history and subscriptions."`
 	NodeKey         secret                     `placeholder:"HEX" help:"The node's secp256k1 key, in place of node.key in the data directory."`
+	Preset          preset                     `placeholder:"NAME" help:"Join a public network: twn, logos.test, logos.dev, status.prod or status.staging. Any other setting outranks its values."`
 	ClusterID       number                     `name:"cluster-id" default:"0" placeholder:"N" help:"Waku cluster to serve."`
 	ClusterShards   number                     `default:"${cluster_shards}" placeholder:"N" help:"Shards in the cluster, over which autosharding spreads content topics."`
+	AutoShard       []number                   `placeholder:"N" help:"Spread content topics over this shard, and not over all the cluster's. Repeatable."`
 	Shard           []number                   `placeholder:"N" help:"Serve only this shard. Repeatable. With neither this nor pubsub-topic, the node serves every shard and /waku/2/default-waku/proto."`
 	PubsubTopic     []topic                    `placeholder:"TOPIC" help:"Serve only this pubsub topic, besides any shard named. Repeatable."`
 	ProtectedShard  []transport.ProtectedShard `placeholder:"SHARD:KEY" help:"Take only messages signed by this secp256k1 public key, in hex, on this shard. Repeatable."`

@@ -23,8 +23,8 @@ type given struct {
 	text string
 }
 
-// BeforeResolve is kong's hook between defaults and flags. It lays the file
-// over the defaults, and the environment over the file.
+// BeforeResolve is kong's hook between defaults and flags. It lays the preset over the
+// defaults, the file over that, and the environment over the file.
 func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 	s.flags = slices.DeleteFunc(slices.Clone(parse.Selected().Flags), func(f *kong.Flag) bool { return f.Name == "config" })
 	s.warnings = strayVariables(parse.Model, env)
@@ -39,8 +39,11 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 			continue
 		}
 		typed[step.Flag.Name] = true
-		if step.Flag.Name == "config" {
+		switch step.Flag.Name {
+		case "config":
 			file = parse.FlagValue(step.Flag).(textfile.Path)
+		case "preset":
+			s.Node.Preset = parse.FlagValue(step.Flag).(preset)
 		}
 	}
 
@@ -62,6 +65,18 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 		value, ok := values[flag.Name]
 		if s.named[flag.Name] = ok || typed[flag.Name]; ok && !typed[flag.Name] {
 			if err := value.applyTo(flag); err != nil {
+				return err
+			}
+		}
+	}
+	return s.applyPreset()
+}
+
+func (s *Settings) applyPreset() error {
+	values := s.Node.Preset.values()
+	for _, flag := range s.flags {
+		if text, gives := values[flag.Name]; gives && !s.named[flag.Name] {
+			if err := (given{"preset " + string(s.Node.Preset), text}).applyTo(flag); err != nil {
 				return err
 			}
 		}
