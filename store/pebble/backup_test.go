@@ -1,6 +1,7 @@
 package pebble_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -69,4 +70,14 @@ func TestBackupNamesDamageAndSharesNone(t *testing.T) {
 		t.Fatalf("the backup gave %q, %v, want damage to %s", damaged, err, name)
 	}
 	checkSurvivors(t, open(t, sound, pebble.Options{}), entries)
+}
+
+func TestBackupOfADamagedManifestFails(t *testing.T) {
+	t.Parallel()
+	dir, _ := closedArchive(t)
+	name, data := largest(t, dir, "MANIFEST-*")
+	must(t, os.Truncate(name, int64(len(data)/2)))
+	if _, err := pebble.Backup(t.Context(), dir, filepath.Join(t.TempDir(), "copy")); !errors.Is(err, pebble.ErrDamaged) {
+		t.Fatalf("got %v, want damage", err)
+	}
 }

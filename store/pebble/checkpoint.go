@@ -1,6 +1,7 @@
 package pebble
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -48,6 +49,8 @@ func (held heldFiles) close() {
 type checkpoint struct {
 	heldFiles
 	manifest manifestState
+	// witness is read first, so that it is not ahead of the manifest.
+	witness []byte
 }
 
 type manifestState struct {
@@ -57,7 +60,8 @@ type manifestState struct {
 
 func takeCheckpoint(ctx context.Context, dir string) (checkpoint, error) {
 	for range checkpointTries {
-		c := checkpoint{heldFiles: heldFiles{}, manifest: manifestOf(dir)}
+		witness, _ := readFile(vfs.Default, filepath.Join(dir, witnessFile)) // without one, less is checked
+		c := checkpoint{heldFiles: heldFiles{}, manifest: manifestOf(dir), witness: witness}
 		var err error
 		// A mended table needs the record of its damage, and that record the log which has settled it.
 		for _, wanted := range []func(string) bool{isTable, isDamageRecord, isOtherPart} {
@@ -75,9 +79,8 @@ func takeCheckpoint(ctx context.Context, dir string) (checkpoint, error) {
 
 func isDamageRecord(name string) bool { return name == damageFile }
 
-// isOtherPart leaves out the lock, since closing it would release one that this process holds,
-// and the witness, which may be ahead of the manifest.
-func isOtherPart(name string) bool { return !isTable(name) && !incidental(name) && name != witnessFile }
+// isOtherPart leaves out the lock, since closing it would release one that this process holds.
+func isOtherPart(name string) bool { return !isTable(name) && !incidental(name) }
 
 // manifestOf returns the zero value if there is none. What that means shows when the copy is checked.
 func manifestOf(dir string) manifestState {
@@ -92,10 +95,13 @@ func manifestOf(dir string) manifestState {
 	return manifestState{info.Name(), info.Size()}
 }
 
-// content reads a file, and of the manifest only what it had when the checkpoint was taken.
+// content reads a file, as far as it belongs to the checkpoint.
 func (c checkpoint) content(name string) io.Reader {
-	if name == c.manifest.name {
+	switch name {
+	case c.manifest.name:
 		return io.LimitReader(c.heldFiles[name], c.manifest.size)
+	case witnessFile:
+		return bytes.NewReader(c.witness)
 	}
 	return c.heldFiles[name]
 }

@@ -3,14 +3,18 @@ package pebble_test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
@@ -167,5 +171,61 @@ func TestSizeBoundBeyondTheDiskIsAWarning(t *testing.T) {
 		if w := backend.Warnings(); err != nil || len(w) != test.warnings {
 			t.Fatalf("a bound of %d gives %v, %v", test.bound, w, err)
 		}
+	}
+}
+
+func TestBitsFlipUnderLoad(t *testing.T) {
+	t.Parallel()
+	const batch, rounds, kept = 100, 60, 3000
+	dir, random := t.TempDir(), rand.New(rand.NewPCG(2, 2))
+	backend := open(t, dir, small(nil, 1))
+	var done atomic.Bool
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		for i := 0; !done.Load(); i++ {
+			query := &messages.Query{ContentTopics: []string{room(i % 500)}, Forward: i%2 == 0}
+			if _, err := store.ReadPage(t.Context(), backend, query); err != nil && !errors.Is(err, pebble.ErrDamaged) {
+				t.Errorf("a query failed: %v", err)
+			}
+			time.Sleep(time.Millisecond)
+		}
+	})
+	stop := func() { done.Store(true); reader.Wait() }
+	defer stop()
+	var entries []*messages.Entry
+	for round := range rounds {
+		entries = append(entries, chat(round*batch, batch, 500)...)
+		storetest.Append(t, backend, entries[round*batch:])
+		_, err := backend.Trim(t.Context(), store.Retention{Age: kept * time.Millisecond}, at(len(entries)))
+		must(t, err)
+		if tables, _ := filepath.Glob(filepath.Join(dir, "shard-0", "*.sst")); len(tables) > 0 && round%4 == 0 {
+			flipInPlace(tables[random.IntN(len(tables))], random)
+		}
+	}
+	stop()
+	closeBackend(t, backend)
+
+	repaired, err := pebble.Repair(t.Context(), dir, pebble.Options{}, nil)
+	if err != nil || len(repaired.Shards) != 1 {
+		t.Fatalf("the repair gave %+v, %v", repaired, err)
+	}
+	backend = open(t, dir, small(nil, 1))
+	survivors, lost := sortOut(entries[len(entries)-kept:], storetest.Contents(t, backend))
+	if repaired.Shards[0].Messages < int64(len(lost)) {
+		t.Fatalf("%d entries are lost, and the report is %+v", len(lost), repaired)
+	}
+	checkSurvivors(t, backend, survivors)
+}
+
+// flipInPlace does nothing to a file that has just been made or deleted.
+func flipInPlace(path string, random *rand.Rand) {
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return
+	}
+	defer file.Close()
+	if data, _ := io.ReadAll(file); len(data) > 0 {
+		offset := random.IntN(len(data))
+		_, _ = file.WriteAt([]byte{data[offset] ^ 1}, int64(offset))
 	}
 }
