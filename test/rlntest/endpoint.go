@@ -11,7 +11,10 @@ import (
 )
 
 // ChainID and Contract are what an Endpoint serves. Its URL holds APIKey, which it demands.
-const ChainID, APIKey = 31337, "hunter2"
+const (
+	ChainID = 31337
+	APIKey  = "hunter2"
+)
 
 // Contract is an address.
 var Contract = [20]byte{0: 0xc0, 19: 0xde}

@@ -22,7 +22,10 @@ import (
 )
 
 // Identifier is the standard one, and Epoch the length that Prove assumes.
-const Identifier, Epoch = "rln/waku-rln-relay/v2.0.0", 10 * time.Minute
+const (
+	Identifier = "rln/waku-rln-relay/v2.0.0"
+	Epoch      = 10 * time.Minute
+)
 
 var order = fr.Modulus()
 

@@ -56,7 +56,7 @@ func newGrain() *grain {
 func (g *grain) shift() uint {
 	b := g.bits
 	next := b[0] ^ b[13] ^ b[23] ^ b[38] ^ b[51] ^ b[62]
-	g.bits = append(b[1:], next)
+	g.bits = append(g.bits[1:], next)
 	return next
 }
 
