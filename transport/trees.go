@@ -120,9 +120,9 @@ func (s *Server) followTree(ctx context.Context, url enrtree.URL, take func([]*e
 			failures = 0
 		}
 		if failures >= readsBeforeWarning {
-			warning = &messages.Warning{Kind: "dns_tree_unreadable", Text: fmt.Sprintf("The DNS tree at %s cannot be read whole: %v.", url.Domain, listing.Err)}
+			warning = &messages.Warning{Kind: "dns_tree_unreadable", Text: fmt.Sprintf("the DNS tree at %s cannot be read whole: %v", url.Domain, listing.Err)}
 		} else if failures == 0 && useless != nil {
-			warning = &messages.Warning{Kind: "dns_tree_unusable", Text: fmt.Sprintf("The DNS tree at %s cannot be used as it is: %v.", url.Domain, useless)}
+			warning = &messages.Warning{Kind: "dns_tree_unusable", Text: fmt.Sprintf("the DNS tree at %s cannot be used as it is: %v", url.Domain, useless)}
 		}
 		s.trees.warn(reader, warning)
 
