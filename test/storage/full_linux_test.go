@@ -79,6 +79,9 @@ func TestNodeOnAFullDiskServesAndResumes(t *testing.T) {
 			free()
 			harness.Eventually(t, "writes and the addresses to be back after "+signal, func() bool {
 				_, err := conn.Publish(t.Context(), pubsubTopic, refused)
+				for i := 0; err == nil && i < 20; i++ { // each shard recovers by itself
+					_, err = conn.Publish(t.Context(), pubsubTopic, newMessage(room(i), 10))
+				}
 				addresses, _ := os.ReadFile(filepath.Join(node.DataDir, "addresses"))
 				return err == nil && string(addresses) == node.Stdout()
 			})
