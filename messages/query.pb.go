@@ -323,7 +323,9 @@ type Page struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Entries []*Entry               `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
 	// The cursor for the next page. Unset on the last.
-	Next          *Cursor `protobuf:"bytes,2,opt,name=next,proto3" json:"next,omitempty"`
+	Next *Cursor `protobuf:"bytes,2,opt,name=next,proto3" json:"next,omitempty"`
+	// The rows that a client has left out of entries. A node sets none.
+	Skipped       []*SkippedRow `protobuf:"bytes,3,rep,name=skipped,proto3" json:"skipped,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -372,6 +374,77 @@ func (x *Page) GetNext() *Cursor {
 	return nil
 }
 
+func (x *Page) GetSkipped() []*SkippedRow {
+	if x != nil {
+		return x.Skipped
+	}
+	return nil
+}
+
+// SkippedRow is a bad row of another node's history.
+type SkippedRow struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The hash that the node gave. Before store v3 it is computed, if the pubsub topic is known.
+	Hash []byte `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
+	// The hash is not that of the message. Otherwise a topic is not UTF-8.
+	FalseHash bool `protobuf:"varint,2,opt,name=false_hash,json=falseHash,proto3" json:"false_hash,omitempty"`
+	// What is wrong, for people.
+	Reason        string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SkippedRow) Reset() {
+	*x = SkippedRow{}
+	mi := &file_wakurouter_v1_query_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SkippedRow) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SkippedRow) ProtoMessage() {}
+
+func (x *SkippedRow) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_v1_query_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SkippedRow.ProtoReflect.Descriptor instead.
+func (*SkippedRow) Descriptor() ([]byte, []int) {
+	return file_wakurouter_v1_query_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *SkippedRow) GetHash() []byte {
+	if x != nil {
+		return x.Hash
+	}
+	return nil
+}
+
+func (x *SkippedRow) GetFalseHash() bool {
+	if x != nil {
+		return x.FalseHash
+	}
+	return false
+}
+
+func (x *SkippedRow) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 var File_wakurouter_v1_query_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_query_proto_rawDesc = "" +
@@ -400,10 +473,17 @@ const file_wakurouter_v1_query_proto_rawDesc = "" +
 	"\ttolerance\x18\x04 \x01(\x03R\ttolerance\x12!\n" +
 	"\fpubsub_topic\x18\x05 \x01(\tR\vpubsubTopic\x12\x1f\n" +
 	"\vreceived_at\x18\x06 \x01(\x03R\n" +
-	"receivedAt\"a\n" +
+	"receivedAt\"\x96\x01\n" +
 	"\x04Page\x12.\n" +
 	"\aentries\x18\x01 \x03(\v2\x14.wakurouter.v1.EntryR\aentries\x12)\n" +
-	"\x04next\x18\x02 \x01(\v2\x15.wakurouter.v1.CursorR\x04next*N\n" +
+	"\x04next\x18\x02 \x01(\v2\x15.wakurouter.v1.CursorR\x04next\x123\n" +
+	"\askipped\x18\x03 \x03(\v2\x19.wakurouter.v1.SkippedRowR\askipped\"W\n" +
+	"\n" +
+	"SkippedRow\x12\x12\n" +
+	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x1d\n" +
+	"\n" +
+	"false_hash\x18\x02 \x01(\bR\tfalseHash\x12\x16\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason*N\n" +
 	"\x05Order\x12\x13\n" +
 	"\x0fORDER_TIME_HASH\x10\x00\x12\x15\n" +
 	"\x11ORDER_TIME_DIGEST\x10\x01\x12\x19\n" +
@@ -422,24 +502,26 @@ func file_wakurouter_v1_query_proto_rawDescGZIP() []byte {
 }
 
 var file_wakurouter_v1_query_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_wakurouter_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_wakurouter_v1_query_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_wakurouter_v1_query_proto_goTypes = []any{
-	(Order)(0),     // 0: wakurouter.v1.Order
-	(*Query)(nil),  // 1: wakurouter.v1.Query
-	(*Cursor)(nil), // 2: wakurouter.v1.Cursor
-	(*Page)(nil),   // 3: wakurouter.v1.Page
-	(*Entry)(nil),  // 4: wakurouter.v1.Entry
+	(Order)(0),         // 0: wakurouter.v1.Order
+	(*Query)(nil),      // 1: wakurouter.v1.Query
+	(*Cursor)(nil),     // 2: wakurouter.v1.Cursor
+	(*Page)(nil),       // 3: wakurouter.v1.Page
+	(*SkippedRow)(nil), // 4: wakurouter.v1.SkippedRow
+	(*Entry)(nil),      // 5: wakurouter.v1.Entry
 }
 var file_wakurouter_v1_query_proto_depIdxs = []int32{
 	0, // 0: wakurouter.v1.Query.order:type_name -> wakurouter.v1.Order
 	2, // 1: wakurouter.v1.Query.cursor:type_name -> wakurouter.v1.Cursor
-	4, // 2: wakurouter.v1.Page.entries:type_name -> wakurouter.v1.Entry
+	5, // 2: wakurouter.v1.Page.entries:type_name -> wakurouter.v1.Entry
 	2, // 3: wakurouter.v1.Page.next:type_name -> wakurouter.v1.Cursor
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	4, // 4: wakurouter.v1.Page.skipped:type_name -> wakurouter.v1.SkippedRow
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_wakurouter_v1_query_proto_init() }
@@ -454,7 +536,7 @@ func file_wakurouter_v1_query_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_v1_query_proto_rawDesc), len(file_wakurouter_v1_query_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   3,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -64,7 +64,8 @@ type Config struct {
 	// does. Pushes then arrive in no fixed order.
 	OnePushPerStream bool
 	// Logger hears of failovers, of gaps that could not be filled, of pushes that could
-	// not be read, and of messages that a node took and did not store. Nil means none.
+	// not be read, of bad rows in history, and of messages that a node took and did not
+	// store. Nil means none.
 	Logger *slog.Logger
 
 	// The rest applies to a Client, and not to a Conn.

@@ -55,7 +55,7 @@ func (c *Client) fill(at link) error {
 	// In one order, or the first topics would move the horizon past the others.
 	var sources []iter.Seq2[*messages.Entry, error]
 	for _, query := range queries {
-		sources = append(sources, c.unseen(c.life, at.conn, query))
+		sources = append(sources, c.unseen(c.life, at, query))
 	}
 	warned := c.warnIfForgotten(at.node, reached)
 	for entry, err := range interleave(sources, true) {
@@ -105,34 +105,49 @@ func (c *Client) warnIfForgotten(n *node, reached int64) bool {
 
 // unseen walks a query. Where it can, it lists hashes and fetches only the
 // messages that were not delivered, which are usually none.
-func (c *Client) unseen(ctx context.Context, conn *Conn, query *messages.Query) iter.Seq2[*messages.Entry, error] {
+func (c *Client) unseen(ctx context.Context, at link, query *messages.Query) iter.Seq2[*messages.Entry, error] {
 	return func(yield func(*messages.Entry, error) bool) {
 		if store := c.config.Store; store != "" && store != StoreV3 {
-			c.fetchAll(ctx, conn, query, yield)
+			c.fetchAll(ctx, at, query, yield)
 			return
 		}
 		listing := copyOf(query)
-		listing.HashesOnly = true
-		for page, err := range conn.Pages(ctx, listing) {
+		if listing.HashesOnly = true; isLong(listing) {
+			listing.End = 0 // which was now
+		}
+		var node honesty
+		for page, err := range at.conn.Pages(ctx, listing) {
 			if errors.Is(err, errors.ErrUnsupported) {
-				c.fetchAll(ctx, conn, query, yield)
+				c.fetchAll(ctx, at, query, yield)
 				return
 			}
 			if err != nil {
 				yield(nil, err)
 				return
 			}
-			if !c.fetchUnseen(ctx, conn, page.Entries, yield) {
+			if !c.fetchUnseen(ctx, at, page.Entries, yield) {
 				return
 			}
+			for _, entry := range page.Entries {
+				node.rows++
+				if row, _ := at.node.badRows.Get(string(entry.Hash)); row.GetFalseHash() {
+					node.lies++
+				}
+			}
+			if node.verdict(maxFalseRun) != nil {
+				break
+			}
+		}
+		if err := node.verdict(fewestLies); err != nil {
+			yield(nil, err)
 		}
 	}
 }
 
 // fetchAll is for the dialects without hashes. There go-waku drops a message's
 // meta, which gives it another hash than it was pushed with.
-func (c *Client) fetchAll(ctx context.Context, conn *Conn, query *messages.Query, yield func(*messages.Entry, error) bool) {
-	for entry, err := range conn.History(ctx, query) {
+func (c *Client) fetchAll(ctx context.Context, at link, query *messages.Query, yield func(*messages.Entry, error) bool) {
+	for entry, err := range at.conn.entries(ctx, query, func(row *messages.SkippedRow) { at.node.badRows.note(at.conn, row) }) {
 		if err == nil && len(entry.Message.Meta) == 0 && c.hasSeen(withoutMeta(entry)) {
 			continue
 		}
@@ -157,21 +172,42 @@ func withoutMeta(entry *messages.Entry) messages.Hash {
 	})
 }
 
-func (c *Client) fetchUnseen(ctx context.Context, conn *Conn, listed []*messages.Entry, yield func(*messages.Entry, error) bool) bool {
+func (c *Client) fetchUnseen(ctx context.Context, at link, listed []*messages.Entry, yield func(*messages.Entry, error) bool) bool {
 	var hashes [][]byte
 	for _, entry := range listed {
-		if !c.hasSeen(messages.Hash(entry.Hash)) {
+		if !c.hasSeen(messages.Hash(entry.Hash)) && !at.node.badRows.Contains(string(entry.Hash)) {
 			hashes = append(hashes, entry.Hash)
 		}
 	}
 	for batch := range slices.Chunk(hashes, messages.MaxPageSize) {
-		for entry, err := range conn.History(ctx, &messages.Query{Hashes: batch, Forward: true}) {
-			if err == nil && !slices.ContainsFunc(batch, func(hash []byte) bool { return bytes.Equal(hash, entry.Hash) }) {
-				entry, err = nil, ErrFalseHash
-			}
-			if !yield(entry, err) || err != nil {
+		if !fetch(ctx, at, batch, yield) {
+			return false
+		}
+	}
+	return true
+}
+
+// fetch yields the messages with these hashes, and reports whether to go on.
+func fetch(ctx context.Context, at link, hashes [][]byte, yield func(*messages.Entry, error) bool) bool {
+	for page, err := range at.conn.Pages(ctx, &messages.Query{Hashes: hashes, Forward: true}) {
+		if err != nil {
+			yield(nil, err)
+			return false
+		}
+		for _, row := range page.Skipped {
+			at.node.badRows.note(at.conn, row)
+		}
+		for _, entry := range page.Entries {
+			if !slices.ContainsFunc(hashes, func(hash []byte) bool { return bytes.Equal(hash, entry.Hash) }) {
+				yield(nil, ErrFalseHash)
 				return false
 			}
+			if !yield(entry, nil) {
+				return false
+			}
+		}
+		if page.Next == nil {
+			break // the node is judged by all that it lists, and not by these
 		}
 	}
 	return true

@@ -24,6 +24,7 @@ type node struct {
 	end     context.CancelCauseFunc
 	dialing turn
 	fillNow signal
+	badRows badRows
 
 	// The rest is guarded by the Client's mutex.
 	conn *Conn

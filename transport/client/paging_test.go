@@ -139,7 +139,7 @@ func TestBrokenHistoryIsAbandoned(t *testing.T) {
 			altered := item(i)
 			altered.Message.Payload = []byte("altered")
 			return altered, i
-		}, client.ErrFalseHash, 1},
+		}, client.ErrFalseHash, 50},
 	} {
 		t.Run(name, func(t *testing.T) {
 			node := newStandIn(t)

@@ -76,7 +76,7 @@ func (c *Client) suits(f found) bool {
 
 // enlist adds a node. Its history is searched from where that of the pusher has been.
 func (c *Client) enlist(n *node) *node {
-	n.dialing, n.fillNow = make(turn, 1), make(signal, 1)
+	n.dialing, n.fillNow, n.badRows = make(turn, 1), make(signal, 1), newBadRows()
 	n.life, n.end = context.WithCancelCause(c.life)
 	c.nodes = append(c.nodes, n)
 	if c.pusher.node != nil {

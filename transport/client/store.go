@@ -1,11 +1,9 @@
 package client
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"google.golang.org/protobuf/proto"
@@ -28,7 +26,8 @@ const (
 	StoreBeta2Old Store = "beta2-old"
 )
 
-// ErrFalseHash means that a node sent a message under a hash that is not its own.
+// ErrFalseHash means that a node sent most of its messages under hashes that are not their
+// own, or one that was not asked for. A few such rows are only skipped.
 var ErrFalseHash = errors.New("the node sent a message under a false hash")
 
 // dialects returns those to try, in order, and none if s is unknown.
@@ -60,7 +59,24 @@ func (s Store) check() error {
 // Page asks for one page of history. Each dialect has its own order, so the
 // query's is ignored. Before v3, the Hash of the page's Next is an opaque value,
 // and entries have a pubsub topic and a hash only if the query names the topic.
+//
+// A row whose hash is false, or whose topic is not UTF-8, is in the page's Skipped. If most
+// of the page has false hashes, the error is ErrFalseHash: Pages gets past such a page.
 func (c *Conn) Page(ctx context.Context, query *messages.Query) (*messages.Page, error) {
+	page, err := c.pageAsSent(ctx, query)
+	if err != nil {
+		return nil, err
+	}
+	c.sift(page)
+	var node honesty
+	node.add(page)
+	if err := node.verdict(1); err != nil {
+		return nil, err
+	}
+	return page, nil
+}
+
+func (c *Conn) pageAsSent(ctx context.Context, query *messages.Query) (*messages.Page, error) {
 	call := wire.StoreCall{ID: *newRequestID(), Query: copyOf(query), Cursor: query.GetCursor().GetHash()}
 	if len(call.Cursor) > 0 {
 		call.Query.Cursor = nil
@@ -90,23 +106,11 @@ func (c *Conn) askStore(ctx context.Context, call wire.StoreCall) (*messages.Pag
 	if err != nil {
 		return nil, err
 	}
-	if call.Dialect == wire.StoreV3 && slices.ContainsFunc(entries, hasFalseHash) {
-		return nil, ErrFalseHash
-	}
 	page := &messages.Page{Entries: entries}
 	if next != nil {
 		page.Next = &messages.Cursor{Hash: next}
 	}
 	return page, nil
-}
-
-// hasFalseHash passes what it cannot check: the first v3 nodes sent no pubsub topic.
-func hasFalseHash(entry *messages.Entry) bool {
-	if entry.GetMessage() == nil || entry.GetPubsubTopic() == "" {
-		return false
-	}
-	hash := messages.HashOf(entry.GetPubsubTopic(), entry.GetMessage())
-	return !bytes.Equal(hash[:], entry.GetHash())
 }
 
 // copyOf returns a query that is safe to change, and empty for nil.

@@ -77,7 +77,7 @@ func (r StoreCall) Encode() ([]byte, error) {
 // the last. A refusal is a *messages.Failure.
 //
 // No dialect sends receive times. Those before v3 send neither pubsub topic nor
-// hash, so an entry has them only if the query names the topic.
+// hash, so an entry has them only if the query names the topic. An entry's topics need not be UTF-8.
 func (r StoreCall) Decode(reply []byte) (entries []*messages.Entry, next []byte, err error) {
 	if r.Dialect == StoreV3 {
 		entries, next, err = r.decodeV3(reply)
@@ -113,8 +113,8 @@ func (r StoreCall) decodeLegacy(reply []byte) (entries []*messages.Entry, next [
 		return nil, nil, badRequest("store's reply holds no response")
 	}
 	for _, encoded := range rpc.Response.GetMessages() {
-		message := new(messages.WakuMessage)
-		if err := Decode(encoded, message); err != nil {
+		message, err := decodeStored(encoded)
+		if err != nil {
 			return nil, nil, err
 		}
 		entry := &messages.Entry{Message: Modernize(message)}

@@ -104,8 +104,8 @@ func (r StoreCall) encodeV3() ([]byte, error) {
 }
 
 func (r StoreCall) decodeV3(reply []byte) (entries []*messages.Entry, next []byte, err error) {
-	var response StoreResponse
-	if err := Decode(reply, &response); err != nil {
+	response, err := decodeResponse(reply)
+	if err != nil {
 		return nil, nil, err
 	}
 	if status := response.GetStatusCode(); status != http.StatusOK {

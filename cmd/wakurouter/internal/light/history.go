@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"log/slog"
 	"slices"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
@@ -55,7 +56,7 @@ func (h *History) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c, err := h.newClient(client.Config{Store: h.Dialect})
+	c, err := h.newClient(client.Config{Store: h.Dialect, Logger: newLogger(slog.LevelWarn)})
 	if err != nil {
 		return err
 	}
