@@ -51,6 +51,8 @@ type BackfillProgress struct {
 	// TooLarge counts those of Skipped that are over the node's limit on size. The node's
 	// Logger is told the hash of each.
 	TooLarge int64
+	// Bad counts those of Skipped that are invalid, or whose hash is false. The Logger is told those too.
+	Bad int64
 	// Fraction is the part of the time range that is done, from 0 to 1.
 	Fraction float64
 }
@@ -63,21 +65,18 @@ type checkpoint struct {
 
 // Backfill copies another node's history of the pubsub topics that this one serves,
 // and pushes none of it. It lists hashes and fetches what is missing or, from a node
-// without store v3, reads it all. If the other node lies, the error is
-// client.ErrFalseHash or client.ErrEndlessHistory.
+// without store v3, reads it all. It skips a bad row. If most rows are false, or the pages never
+// end, the error is client.ErrFalseHash or client.ErrEndlessHistory.
 func (n *Node) Backfill(ctx context.Context, b Backfill) (BackfillProgress, error) {
 	if n.config.Store == nil {
 		return BackfillProgress{}, errors.New("history is off, so there is nothing to fill")
 	}
 	now := time.Now()
-	pass := &catchup.Copy{To: n.archive(nil), Dialect: b.Client.Store, Start: nanosUpTo(b.Since, now), End: nanosUpTo(cmp.Or(b.Until, now), now)}
+	pass := &catchup.Copy{To: n.archive(nil), Address: b.From, Dialect: b.Client.Store, Start: nanosUpTo(b.Since, now), End: nanosUpTo(cmp.Or(b.Until, now), now)}
 	if pass.Start >= pass.End {
 		return BackfillProgress{}, errors.New("the time range is empty: it must start before it ends, and before now")
 	}
-	ledger, err := catchup.OpenLedger[checkpoint](b.Checkpoint)
-	if err != nil {
-		return BackfillProgress{}, err
-	}
+	ledger := catchup.OpenLedger[checkpoint](b.Checkpoint, n.config.Logger)
 	pass.Marks = map[string]catchup.Mark{}
 	if saved := ledger.Get(b.From); saved.Since <= pass.Start {
 		maps.Copy(pass.Marks, saved.Marks)
@@ -89,14 +88,12 @@ func (n *Node) Backfill(ctx context.Context, b Backfill) (BackfillProgress, erro
 	defer conn.Close()
 	pass.From = conn
 
-	save := func() error { return ledger.Put(b.From, &checkpoint{pass.Start, pass.Marks}) }
-	if err := save(); err != nil {
-		return BackfillProgress{}, err
-	}
+	save := func() { ledger.Put(b.From, &checkpoint{pass.Start, pass.Marks}) }
+	save()
 	savedAt := now
 	pass.Report = func(p catchup.Progress) {
 		if time.Since(savedAt) >= checkpointEvery {
-			_ = save() // the last save reports a failure that lasts
+			save()
 			savedAt = time.Now()
 		}
 		if b.OnProgress != nil {
@@ -105,9 +102,11 @@ func (n *Node) Backfill(ctx context.Context, b Backfill) (BackfillProgress, erro
 	}
 	p, err := pass.Run(ctx)
 	if err != nil {
-		return progressOf(p, pass.End), errors.Join(err, save())
+		save()
+	} else {
+		ledger.Put(b.From, nil)
 	}
-	return progressOf(p, pass.End), ledger.Put(b.From, nil)
+	return progressOf(p, pass.End), err
 }
 
 func nanosUpTo(t, latest time.Time) int64 {
@@ -115,7 +114,7 @@ func nanosUpTo(t, latest time.Time) int64 {
 }
 
 func progressOf(p catchup.Progress, end int64) BackfillProgress {
-	progress := BackfillProgress{Copied: p.Copied, Present: p.Present, Skipped: p.Skipped, TooLarge: p.TooLarge}
+	progress := BackfillProgress{Copied: p.Copied, Present: p.Present, Skipped: p.Skipped, TooLarge: p.TooLarge, Bad: p.Bad}
 	if p.Reached >= end {
 		progress.Fraction = 1
 	} else if p.Reached > p.First {
@@ -142,8 +141,7 @@ func (n *Node) catchUp() error {
 	if err != nil {
 		return fmt.Errorf("store peers: %w", err)
 	}
-	notes, err := catchup.OpenNotes(c.DataDir)
-	if err = errors.Join(err, unused.Close()); err != nil {
+	if err := unused.Close(); err != nil {
 		return err
 	}
 	stop := catchup.Follow(catchup.Config{
@@ -159,7 +157,7 @@ func (n *Node) catchUp() error {
 			return client.Dial(ctx, address, client.Config{Store: client.StoreV3, NameServer: c.Network.NameServer})
 		},
 		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
-		Notes: notes, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,
+		Cluster: c.Cluster.ID, Notes: catchup.OpenNotes(c.DataDir, c.Logger), Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,
 	})
 	n.onClose(func() error {
 		stop()

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"slices"
@@ -13,21 +12,9 @@ import (
 	"github.com/wakurouter/wakurouter/transport/client"
 )
 
-// maxBarrenPages bounds a run of pages with no message that is real and in the range.
-const maxBarrenPages = 20
-
-// Source is another node's history. A *client.Conn is one.
-type Source interface {
-	Pages(ctx context.Context, query *messages.Query) iter.Seq2[*messages.Page, error]
-}
-
 // Progress is how far a copy has come.
 type Progress struct {
-	// Copied, Present and Skipped count the messages that were stored, that were
-	// there already, and that could not be had or were refused.
-	Copied, Present, Skipped int64
-	// TooLarge counts those of Skipped that were refused for their size.
-	TooLarge int64
+	Counts
 	// First is the time of the oldest message met, and Reached that up to which all
 	// have been. Both are zero until they are known.
 	First, Reached int64
@@ -37,6 +24,8 @@ type Progress struct {
 type Copy struct {
 	To   Archive
 	From Source
+	// Address is the source's.
+	Address string
 	// Start <= time < End, in Unix nanoseconds.
 	Start, End int64
 	// Dialect is the only one that the source is asked in. Empty means any.
@@ -47,6 +36,7 @@ type Copy struct {
 	Report func(Progress)
 
 	progress Progress
+	honesty  honesty
 }
 
 // Mark is a place in the history of one pubsub topic.
@@ -55,6 +45,8 @@ type Mark struct {
 	// Stored is the hash of a message from before the cursor. If the archive lacks
 	// it, the mark was made for another archive.
 	Stored []byte `json:"stored"`
+	// The rows before the cursor count when the source is judged.
+	honesty
 }
 
 // lane is the walk through one pubsub topic.
@@ -63,7 +55,8 @@ type lane struct {
 	next    func() (*messages.Page, error, bool)
 	ranged  bool
 	reached int64
-	barren  int
+	barren  barrenRun
+	honesty honesty
 }
 
 // Run copies the range, oldest first. It walks all topics abreast, so that its
@@ -71,7 +64,8 @@ type lane struct {
 func (c *Copy) Run(ctx context.Context) (Progress, error) {
 	var lanes []*lane
 	for _, topic := range c.To.Topics {
-		l := &lane{topic: topic}
+		l := &lane{topic: topic, honesty: c.Marks[topic].honesty}
+		c.honesty = c.honesty.plus(l.honesty)
 		var stop func()
 		l.next, stop = iter.Pull2(c.pages(ctx, l))
 		defer stop()
@@ -96,7 +90,7 @@ func (c *Copy) Run(ctx context.Context) (Progress, error) {
 		}
 	}
 	c.progress.Reached = c.End
-	return c.progress, nil
+	return c.progress, c.honesty.verdict(fewestLies)
 }
 
 // pages walks a topic with the first of its queries that the source takes.
@@ -113,9 +107,8 @@ func (c *Copy) pages(ctx context.Context, l *lane) iter.Seq2[*messages.Page, err
 				begun = begun || err == nil
 			}
 			// Stores differ in how they refuse a cursor that has expired.
-			staleMark := query.Cursor != nil && isRefusal(err)
-			unspoken := errors.Is(err, errors.ErrUnsupported) || messages.AsFailure(err).GetCode() == messages.Code_CODE_BAD_REQUEST
-			if begun || !staleMark && !unspoken {
+			staleCursor := query.Cursor != nil && isRefusal(err)
+			if begun || !staleCursor && !isUnspoken(err) {
 				break
 			}
 		}
@@ -125,17 +118,16 @@ func (c *Copy) pages(ctx context.Context, l *lane) iter.Seq2[*messages.Page, err
 	}
 }
 
-// queries returns the ways to ask for a topic, from the newest dialect's down.
+func isUnspoken(err error) bool {
+	return errors.Is(err, errors.ErrUnsupported) || messages.AsFailure(err).GetCode() == messages.Code_CODE_BAD_REQUEST
+}
+
+// queries returns the ways to ask for a topic, from the newest dialect's down. nwaku refuses
+// a range of over a day, so a longer one is asked for with only one of its bounds.
 func (c *Copy) queries(ctx context.Context, topic string) (queries []*messages.Query, err error) {
-	cursors := []*messages.Cursor{nil}
-	if mark := c.Marks[topic]; len(mark.Stored) == messages.HashSize {
-		held, err := c.To.timesOf(ctx, []messages.Hash{messages.Hash(mark.Stored)})
-		if err != nil {
-			return nil, err
-		}
-		if len(held) > 0 {
-			cursors = []*messages.Cursor{{Hash: mark.Cursor}, nil}
-		}
+	resume, err := c.resumeAt(ctx, topic)
+	if err != nil {
+		return nil, err
 	}
 	if c.Dialect == client.StoreBeta2Old {
 		if topic != messages.DefaultPubsubTopic {
@@ -143,146 +135,85 @@ func (c *Copy) queries(ctx context.Context, topic string) (queries []*messages.Q
 		}
 		topic = ""
 	}
-	add := func(hashesOnly bool, start, end int64) {
-		for _, cursor := range cursors {
+	add := func(hashesOnly bool, start, end int64, cursors ...*messages.Cursor) {
+		for _, cursor := range append(slices.DeleteFunc(cursors, func(c *messages.Cursor) bool { return c == nil }), nil) {
 			queries = append(queries, &messages.Query{
 				PubsubTopic: topic, HashesOnly: hashesOnly, Start: start, End: end, Cursor: cursor, Forward: true,
 			})
 		}
 	}
-	add(true, c.Start, c.End)
-	if c.Dialect != client.StoreV3 {
-		add(false, c.Start, c.End)
-		add(false, 0, 0)
+	long := c.Start > 0 && c.End-c.Start > day
+	if !long {
+		add(true, c.Start, c.End, resume)
+	} else if last, err := lastBefore(ctx, c.From, topic, max(c.Start-1, 1)); last != nil {
+		add(true, 0, c.End, resume, &messages.Cursor{Hash: last})
+	} else if err == nil {
+		add(true, 0, c.End, resume)
+	} else if c.Dialect == client.StoreV3 || !isUnspoken(err) {
+		return nil, err
 	}
+	if c.Dialect == client.StoreV3 {
+		return queries, nil
+	}
+	if long {
+		add(false, c.Start, 0, resume)
+	} else {
+		add(false, c.Start, c.End, resume)
+	}
+	add(false, 0, 0, resume)
 	return queries, nil
+}
+
+// resumeAt returns nil unless the topic has a mark that fits the archive.
+func (c *Copy) resumeAt(ctx context.Context, topic string) (*messages.Cursor, error) {
+	mark := c.Marks[topic]
+	if len(mark.Stored) != messages.HashSize {
+		return nil, nil
+	}
+	held, err := c.To.timesOf(ctx, []messages.Hash{messages.Hash(mark.Stored)})
+	if len(held) == 0 {
+		return nil, err
+	}
+	return &messages.Cursor{Hash: mark.Cursor}, nil
 }
 
 // take stores what is new in a page, and moves its lane past it.
 func (c *Copy) take(ctx context.Context, l *lane, page *messages.Page) error {
-	listed, err := c.listing(l.topic, page)
-	if err != nil {
+	h, err := intake{to: c.To, from: c.From, address: c.Address, topic: l.topic, start: c.Start, end: c.End}.take(ctx, page)
+	if c.progress.add(h.Counts); err != nil {
 		return err
 	}
-	times, err := c.To.timesOf(ctx, slices.Collect(maps.Keys(listed)))
-	if err != nil {
-		return err
-	}
-	maps.DeleteFunc(listed, func(hash messages.Hash, _ *messages.Entry) bool { return times[hash] != 0 })
-	c.progress.Present += int64(len(times))
-	if err := c.fetch(ctx, l.topic, listed); err != nil {
-		return err
-	}
-	var wanted []*messages.Entry
-	for _, entry := range page.GetEntries() { // in order, for those without a timestamp
-		hash := messages.Hash(entry.Hash)
-		if entry = listed[hash]; entry.GetMessage() != nil && times[hash] == 0 && c.covers(entry) {
-			wanted, times[hash] = append(wanted, entry), cmp.Or(entry.Message.Timestamp, c.End)
-		}
-	}
-	kept, err := c.To.add(ctx, wanted)
-	if c.progress.Copied += int64(kept); err != nil {
-		return err
-	}
-	c.progress.Skipped += int64(len(listed) - kept)
-	for hash := range listed {
-		if c.To.Refused.flawOf("", hash) == tooLarge {
-			c.progress.TooLarge, times[hash] = c.progress.TooLarge+1, c.End
-		}
-	}
+	l.honesty, c.honesty = l.honesty.plus(h.honesty()), c.honesty.plus(h.honesty())
 	if c.Marks != nil && page.GetNext() != nil {
-		if err := c.mark(ctx, l.topic, page.Next, times); err != nil {
+		if err := c.mark(ctx, l, page.Next, h); err != nil {
 			return err
 		}
 	}
-	return c.advance(l, times)
+	return cmp.Or(c.advance(l, h), c.honesty.verdict(maxFalseRun))
 }
 
-// listing gives each entry of a page its hash, and returns those that may be in the range.
-func (c *Copy) listing(topic string, page *messages.Page) (map[messages.Hash]*messages.Entry, error) {
-	listed := map[messages.Hash]*messages.Entry{}
-	for _, entry := range page.GetEntries() {
-		if err := identify(entry, topic); err != nil {
-			return nil, err
-		}
-		if c.covers(entry) {
-			listed[messages.Hash(entry.Hash)] = entry
-		}
-	}
-	return listed, nil
-}
-
-// identify fills in what a dialect leaves out of an entry, and checks what it gives.
-func identify(entry *messages.Entry, topic string) error {
-	if entry.Message == nil {
-		if len(entry.Hash) != messages.HashSize {
-			return client.ErrFalseHash
-		}
-		return nil
-	}
-	entry.PubsubTopic = cmp.Or(entry.PubsubTopic, topic)
-	hash := messages.HashOf(entry.PubsubTopic, entry.Message)
-	if len(entry.Hash) > 0 && !slices.Equal(entry.Hash, hash[:]) {
-		return client.ErrFalseHash
-	}
-	entry.Hash = hash[:]
-	return nil
-}
-
-// covers takes the source's word for a message without a timestamp.
-func (c *Copy) covers(entry *messages.Entry) bool {
-	at := entry.GetMessage().GetTimestamp()
-	return at == 0 || c.Start <= at && at < c.End
-}
-
-// fetch replaces the entries that are only a hash, where the source still has them.
-func (c *Copy) fetch(ctx context.Context, topic string, listed map[messages.Hash]*messages.Entry) error {
-	var hashes [][]byte
-	for hash, entry := range listed {
-		if entry.Message == nil && c.To.Refused.flawOf("", hash) == "" {
-			hashes = append(hashes, entry.Hash)
-		}
-	}
-	for batch := range slices.Chunk(hashes, messages.MaxPageSize) {
-		pages := 0
-		for page, err := range c.From.Pages(ctx, &messages.Query{Hashes: batch, Forward: true}) {
-			if err != nil {
-				return err
-			}
-			if pages++; pages > len(batch)+1 {
-				return fmt.Errorf("%w: %d pages for %d messages", client.ErrEndlessHistory, pages, len(batch))
-			}
-			for _, entry := range page.GetEntries() {
-				if identify(entry, topic) != nil || listed[messages.Hash(entry.Hash)] == nil {
-					return client.ErrFalseHash
-				}
-				listed[messages.Hash(entry.Hash)] = entry
-			}
-		}
-	}
-	return nil
-}
-
-func (c *Copy) mark(ctx context.Context, topic string, next *messages.Cursor, met map[messages.Hash]int64) error {
-	held, err := c.To.timesOf(ctx, slices.Collect(maps.Keys(met)))
+func (c *Copy) mark(ctx context.Context, l *lane, next *messages.Cursor, h harvest) error {
+	held, err := c.To.timesOf(ctx, slices.Collect(maps.Keys(h.rows)))
 	for hash := range held {
-		c.Marks[topic] = Mark{Cursor: next.GetHash(), Stored: hash[:]}
+		c.Marks[l.topic] = Mark{Cursor: next.GetHash(), Stored: hash[:], honesty: l.honesty}
 		break
 	}
 	return err
 }
 
-// advance takes the times of a page's messages. It goes by the earliest, because
-// a message without a timestamp is filed here as of now.
-func (c *Copy) advance(l *lane, times map[messages.Hash]int64) error {
-	if len(times) == 0 {
-		if l.barren++; l.ranged && l.barren >= maxBarrenPages {
-			return fmt.Errorf("%w: %d in a row had no message that was asked for", client.ErrEndlessHistory, l.barren)
+// advance goes by the earliest time in a page, because a message without a timestamp is
+// filed here as of now.
+func (c *Copy) advance(l *lane, h harvest) error {
+	var earliest int64
+	fruitful := false
+	for _, row := range h.rows {
+		if fruitful = fruitful || row.isReal(); row.at != 0 {
+			earliest = min(row.at, cmp.Or(earliest, c.End))
 		}
-		return nil
 	}
-	earliest := min(slices.Min(slices.Collect(maps.Values(times))), c.End)
-	l.barren, l.reached = 0, max(l.reached, earliest)
-	c.progress.First = min(earliest, cmp.Or(c.progress.First, earliest))
-	return nil
+	if earliest != 0 {
+		l.reached = max(l.reached, earliest)
+		c.progress.First = min(earliest, cmp.Or(c.progress.First, earliest))
+	}
+	return l.barren.add(fruitful || !l.ranged)
 }

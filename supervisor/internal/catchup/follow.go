@@ -24,6 +24,7 @@ const (
 // Conn is a connection to a store peer. A *client.Conn is one.
 type Conn interface {
 	Source
+	Cluster(ctx context.Context) (messages.Cluster, error)
 	Done() <-chan struct{}
 	Err() error
 	Close() error
@@ -32,6 +33,8 @@ type Conn interface {
 // Config says whom to follow. Every field must be set.
 type Config struct {
 	Archive Archive
+	// Cluster is the number of the node's own.
+	Cluster uint16
 	Peers   []string
 	// Each runs follow for every address that one of Peers stands for, and returns when all have.
 	Each func(ctx context.Context, peer string, follow func(ctx context.Context, address string))
@@ -82,6 +85,8 @@ type follower struct {
 	// copied counts the messages that have not been logged.
 	copied  int64
 	failing bool
+	// estranged means that the peer has been named as a stranger, and has finished no round since.
+	estranged bool
 }
 
 func (f *follower) run(ctx context.Context) {
@@ -99,7 +104,10 @@ func (f *follower) run(ctx context.Context) {
 			wait = roundsPerSweep * f.Interval
 			f.abandoned.WithLabelValues(offence).Inc()
 			f.log.Warn("abandoning a store peer", "for", wait, "error", err)
-		} else if f.failures.Inc(); !f.failing {
+		} else if f.failures.Inc(); errors.Is(err, errStranger) && !f.estranged {
+			f.estranged = true
+			f.log.Warn("a store peer has nothing for this node", "error", err)
+		} else if !f.failing {
 			f.log.Warn("cannot catch up from a store peer, and will keep trying", "error", err)
 		}
 		f.failing = true
@@ -119,6 +127,9 @@ func (f *follower) visit(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close()
+	if err := checkTopics(ctx, conn, f.Cluster, f.Archive.Topics); err != nil {
+		return err
+	}
 	f.connected.Inc()
 	defer f.connected.Dec()
 
@@ -162,7 +173,7 @@ func (f *follower) finishedRound() {
 	if f.failing {
 		f.log.Info("caught up from a store peer again")
 	}
-	f.failing = false
+	f.failing, f.estranged = false, false
 	f.standing.finishedRound()
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,24 +13,27 @@ import (
 )
 
 // Ledger is a file that records how far each source has been copied. To lose it
-// costs only time, so it is not synced, and one that is damaged counts as empty.
+// costs only time, so it is not synced, one that is damaged counts as empty, and one
+// that cannot be written is only logged.
 type Ledger[T any] struct {
 	path    string
+	log     *slog.Logger
 	mu      sync.Mutex
 	records map[string]T
+	failing bool
 }
 
 // OpenLedger reads the file, if it exists. The empty path means a ledger in memory.
-func OpenLedger[T any](path string) (*Ledger[T], error) {
-	l := &Ledger[T]{path: path}
+func OpenLedger[T any](path string, log *slog.Logger) *Ledger[T] {
+	l := &Ledger[T]{path: path, log: log}
 	saved, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("cannot read the saved progress: %w", err)
+		log.Warn("cannot read the saved progress, so copying starts again", "error", err)
 	}
 	if json.Unmarshal(saved, &l.records) != nil || l.records == nil {
 		l.records = map[string]T{}
 	}
-	return l, nil
+	return l
 }
 
 // peerOf names a source by its peer id, since its address may change.
@@ -45,7 +49,7 @@ func (l *Ledger[T]) Get(address string) T {
 }
 
 // Put saves the record of the source at an address. Nil removes it.
-func (l *Ledger[T]) Put(address string, record *T) error {
+func (l *Ledger[T]) Put(address string, record *T) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if record == nil {
@@ -53,10 +57,11 @@ func (l *Ledger[T]) Put(address string, record *T) error {
 	} else {
 		l.records[peerOf(address)] = *record
 	}
-	if err := l.save(); err != nil {
-		return fmt.Errorf("cannot save the progress: %w", err)
+	err := l.save()
+	if err != nil && !l.failing {
+		l.log.Warn("cannot save the progress of copying, so the next run will compare more", "error", err)
 	}
-	return nil
+	l.failing = err != nil
 }
 
 func (l *Ledger[T]) save() error {
@@ -73,10 +78,14 @@ func (l *Ledger[T]) save() error {
 	if err != nil {
 		return err
 	}
-	// Two backfills into PostgreSQL may share the directory.
-	temporary := fmt.Sprintf("%s.%d", l.path, os.Getpid())
-	if err := errors.Join(os.MkdirAll(filepath.Dir(l.path), 0o700), os.WriteFile(temporary, text, 0o600)); err != nil {
-		return err
+	// Two backfills into PostgreSQL may share the directory. A backup leaves out a file of this ending.
+	temporary := fmt.Sprintf("%s.%d.new", l.path, os.Getpid())
+	err = errors.Join(os.MkdirAll(filepath.Dir(l.path), 0o700), os.WriteFile(temporary, text, 0o600))
+	if err == nil {
+		err = os.Rename(temporary, l.path)
 	}
-	return os.Rename(temporary, l.path)
+	if err != nil {
+		_ = os.Remove(temporary)
+	}
+	return err
 }

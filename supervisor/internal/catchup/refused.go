@@ -25,7 +25,9 @@ const (
 // Refused remembers the rows that the archive will never take, so that each is
 // fetched and named once, however often a source lists it. It is safe for concurrent use.
 type Refused struct {
-	known    *lru.Cache[row, flaw]
+	known *lru.Cache[row, flaw]
+	// named has each hash once, however many peers have a bad copy.
+	named    *lru.Cache[messages.Hash, struct{}]
 	log      *slog.Logger
 	count    *prometheus.CounterVec
 	tooLarge prometheus.Counter
@@ -40,9 +42,10 @@ type row struct {
 // NewRefused returns a Refused that knows of none. metrics may be nil.
 func NewRefused(log *slog.Logger, metrics prometheus.Registerer) *Refused {
 	known, _ := lru.New[row, flaw](maxRefused) // fails only for a size under one
+	named, _ := lru.New[messages.Hash, struct{}](maxRefused)
 	with := promauto.With(metrics)
 	r := &Refused{
-		known: known, log: log,
+		known: known, named: named, log: log,
 		count: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_catchup_refused_total", Help: "Messages that a store peer has, and that this node will never take, by reason.",
 		}, []string{"reason"}),
@@ -59,7 +62,8 @@ func NewRefused(log *slog.Logger, metrics prometheus.Registerer) *Refused {
 // note records a row. The address is that of the peer whose copy is bad, so that it cannot
 // keep the true message out. It is empty if the flaw is in the message that has this hash.
 func (r *Refused) note(address string, hash messages.Hash, why flaw, cause error) {
-	if known, _ := r.known.ContainsOrAdd(row{hash, peerOf(address)}, why); known {
+	r.known.Add(row{hash, peerOf(address)}, why)
+	if named, _ := r.named.ContainsOrAdd(hash, struct{}{}); named {
 		return
 	}
 	r.count.WithLabelValues(string(why)).Inc()

@@ -114,14 +114,18 @@ func (c *Command) print(p supervisor.BackfillProgress, to destination, took time
 			Present  int64   `json:"present"`
 			Skipped  int64   `json:"skipped"`
 			TooLarge int64   `json:"too_large"`
+			Bad      int64   `json:"bad"`
 			Into     string  `json:"into"`
 			Seconds  float64 `json:"seconds"`
-		}{p.Copied, p.Present, p.Skipped, p.TooLarge, to.name, took.Seconds()})
+		}{p.Copied, p.Present, p.Skipped, p.TooLarge, p.Bad, to.name, took.Seconds()})
 	}
 	line := fmt.Sprintf("copied %s messages into %s in %v; %s were there already",
 		humanize.Comma(p.Copied), to.name, took.Round(100*time.Millisecond), humanize.Comma(p.Present))
-	if others := p.Skipped - p.TooLarge; others > 0 {
-		line += fmt.Sprintf("; skipped %s that were invalid, ephemeral or not delivered", humanize.Comma(others))
+	if p.Bad > 0 {
+		line += fmt.Sprintf("; skipped %s that were invalid or had a false hash", humanize.Comma(p.Bad))
+	}
+	if others := p.Skipped - p.TooLarge - p.Bad; others > 0 {
+		line += fmt.Sprintf("; skipped %s that were ephemeral, from the future or not delivered", humanize.Comma(others))
 	}
 	if p.TooLarge > 0 {
 		line += fmt.Sprintf("; skipped %s over %v: raise --max-message-size and run again to copy them",
