@@ -123,9 +123,12 @@ func TestThePoolKeepsItsBoundsAndEachSendersOrder(t *testing.T) {
 					running.Add(-1)
 				}
 				p.submit(job)
-				if synctest.Wait(); p.load.jobs > maxJobs || p.load.bytes > maxBytes {
+				synctest.Wait()
+				p.mu.Lock()
+				if p.load.jobs > maxJobs || p.load.bytes > maxBytes {
 					t.Errorf("%+v waits", p.load)
 				}
+				p.mu.Unlock()
 				time.Sleep(time.Duration(rapid.IntRange(0, 600).Draw(t, "pause")) * time.Microsecond)
 			}
 			p.running.Wait()

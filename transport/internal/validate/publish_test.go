@@ -69,13 +69,13 @@ func TestAMessageThatNeedsNoProofOvertakesOnlyThoseOfOthers(t *testing.T) {
 			time.Sleep(time.Millisecond)
 			return messages.Verdict{}
 		}})
-		var order []string
+		passed := make(chan string, 3)
 		other := publication(uncovered, "another's")
 		other.Peer = "other"
 		for _, request := range []*messages.Publish{publication(covered, "first"), publication(uncovered, "second"), other} {
-			s.Publish(request, func(error) { order = append(order, string(request.Message.Payload)) })
+			s.Publish(request, func(error) { passed <- string(request.Message.Payload) })
 		}
-		if s.pool.running.Wait(); !slices.Equal(order, []string{"another's", "first", "second"}) {
+		if order := []string{<-passed, <-passed, <-passed}; !slices.Equal(order, []string{"another's", "first", "second"}) {
 			t.Errorf("they passed as %q", order)
 		}
 	})
