@@ -1,0 +1,41 @@
+//go:build unix
+
+package joining
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/wakurouter/wakurouter/supervisor"
+	"github.com/wakurouter/wakurouter/test/internal/harness"
+	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/discv5"
+)
+
+func TestEmbeddedNodesFindEachOtherByDiscv5Alone(t *testing.T) {
+	t.Parallel()
+	embed := func(dir string, bootnodes ...string) *supervisor.Node {
+		return harness.Embed(t, supervisor.Config{DataDir: dir, NoStore: true, Network: transport.Config{
+			NoPeerExchange: true, Discv5: transport.Discv5{Start: discv5.Start, Listen: "127.0.0.1:0", Bootnodes: bootnodes},
+		}})
+	}
+	dir, bootnode := t.TempDir(), embed("")
+	first, second := embed(dir, bootnode.ENR()), embed("", bootnode.ENR())
+	harness.Eventually(t, "one to remember the very record that the other shows", func() bool {
+		saved, _ := os.ReadFile(filepath.Join(dir, "peers.json"))
+		return strings.Contains(string(saved), second.ENR())
+	})
+	if err := first.Shutdown(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestDiscoveryIsRefusedOnAHostOfTheCallers(t *testing.T) {
+	t.Parallel()
+	network := transport.Config{Host: harness.NewHost(t), Discv5: transport.Discv5{Start: discv5.Start, Listen: "127.0.0.1:0"}}
+	if _, err := supervisor.Start(t.Context(), supervisor.Config{NoStore: true, Network: network}); err == nil || !strings.Contains(err.Error(), "own host") {
+		t.Errorf("got %v", err)
+	}
+}
