@@ -18,8 +18,6 @@ import (
 )
 
 const (
-	// The records of all sources, of one source, and in one public network.
-	maxEntries, maxPerSource, maxPerNetwork = 2048, 256, 16
 	// LiveFor is how long an answer shows that a node is there.
 	LiveFor = 15 * time.Minute
 	// keptFor is how long a record stays when nobody names it and its node does not answer.
@@ -35,10 +33,14 @@ const (
 	NoRoom       = "no_room"
 )
 
+// bounds are the most records of all sources, of one source, and in one public network.
+type bounds struct{ all, perSource, perNetwork int }
+
 // Book may be used concurrently.
 type Book struct {
 	self           peer.ID
 	cluster        uint16
+	most           bounds
 	added, refused *prometheus.CounterVec
 
 	mu      sync.Mutex
@@ -49,7 +51,7 @@ type Book struct {
 func New(self peer.ID, cluster uint16, metrics prometheus.Registerer) *Book {
 	factory := promauto.With(metrics)
 	b := &Book{
-		self: self, cluster: cluster, entries: map[peer.ID]*Entry{},
+		self: self, cluster: cluster, most: bounds{all: 2048, perSource: 256, perNetwork: 16}, entries: map[peer.ID]*Entry{},
 		added: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_discovery_added_total", Help: "Node records that were new, or newer than the one known.",
 		}, []string{"source"}),
@@ -154,13 +156,13 @@ func (b *Book) makeRoom(newcomer *Entry) bool {
 	}
 	rivals := shares[newcomer.share()]
 	switch {
-	case len(neighbours) >= maxPerNetwork:
-		if len(rivals) >= maxPerSource { // one eviction must serve both bounds
+	case len(neighbours) >= b.most.perNetwork:
+		if len(rivals) >= b.most.perSource { // one eviction must serve both bounds
 			neighbours = slices.DeleteFunc(neighbours, func(e *Entry) bool { return e.share() != newcomer.share() })
 		}
 		rivals = neighbours
-	case len(rivals) >= maxPerSource:
-	case len(all) >= maxEntries:
+	case len(rivals) >= b.most.perSource:
+	case len(all) >= b.most.all:
 		rivals = shares[largest]
 	default:
 		return true

@@ -107,6 +107,7 @@ func TestARecordNamesOnlyWhatItsSourceMay(t *testing.T) {
 
 func TestNobodyFloodsTheBook(t *testing.T) {
 	b := New("", 1, nil)
+	b.most = bounds{all: 40, perSource: 12, perNetwork: 4}
 	honest := sign(t, newKey(), 1, 1, "/ip4/192.0.2.1")
 	wantReason(t, b.AddLive(honest, Source{Kind: DNS}), "")
 	unproven := sign(t, newKey(), 1, 1, "/dns4/node.example")
@@ -122,10 +123,10 @@ func TestNobodyFloodsTheBook(t *testing.T) {
 			t.Fatalf("the book has %d records, want %d, and the first two: %v, %v", got, want, hasHonest, hasUnproven)
 		}
 	}
-	many := func(i int) Source { return Source{Kind: PeerExchange, Name: fmt.Sprint(i % 20)} }
-	flood(50, 1+maxPerNetwork, many, "/ip4/192.0.2.2")
-	flood(maxPerSource+10, 1+maxPerNetwork+maxPerSource, func(int) Source { return stranger }, "/dns4/flood.example")
-	flood(maxEntries, maxEntries, many, "/dns4/flood.example")
+	many := func(i int) Source { return Source{Kind: PeerExchange, Name: fmt.Sprint(i % 5)} }
+	flood(10, 1+b.most.perNetwork, many, "/ip4/192.0.2.2")
+	flood(20, 1+b.most.perNetwork+b.most.perSource, func(int) Source { return stranger }, "/dns4/flood.example")
+	flood(50, b.most.all, many, "/dns4/flood.example")
 }
 
 func TestOnlyLiveRecordsAreSampled(t *testing.T) {

@@ -44,10 +44,11 @@ type table struct {
 	socket *Socket
 	short  atomic.Bool
 
-	mu      sync.Mutex
-	found   [][]byte
-	answers map[string][]byte
-	greeted map[string]int
+	mu        sync.Mutex
+	found     [][]byte
+	answers   map[string][]byte
+	greeted   map[string]int
+	endpoints map[string]netip.AddrPort
 }
 
 func (t *table) Lookup() [][]byte {
@@ -59,9 +60,11 @@ func (t *table) Lookup() [][]byte {
 func (t *table) Greet(raw []byte) ([]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	record, _ := enr.Decode(raw)
-	udp, _ := record.UDP()
-	if _, err := t.socket.WriteToUDPAddrPort(nil, udp); err != nil {
+	if !t.endpoints[string(raw)].IsValid() { // decoding is slow
+		record, _ := enr.Decode(raw)
+		t.endpoints[string(raw)], _ = record.UDP()
+	}
+	if _, err := t.socket.WriteToUDPAddrPort(nil, t.endpoints[string(raw)]); err != nil {
 		return nil, err
 	}
 	if t.greeted[string(raw)]++; t.answers[string(raw)] == nil {
@@ -96,7 +99,7 @@ func recordAt(cluster uint16, hosts ...string) *enr.Record {
 
 func walk(t *testing.T, own *enr.Record, bootnodes ...*enr.Record) (*Walker, *table) {
 	b := book.New("", 1, nil)
-	tab := &table{socket: Guard(&wire{}, b), answers: map[string][]byte{}, greeted: map[string]int{}}
+	tab := &table{socket: Guard(&wire{}, b), answers: map[string][]byte{}, greeted: map[string]int{}, endpoints: map[string]netip.AddrPort{}}
 	tab.short.Store(true)
 	w := New(Config{Table: tab, Socket: tab.socket, Book: b, Bootnodes: bootnodes, Cluster: 1, Own: func() *enr.Record { return own }, IsShort: tab.short.Load})
 	ctx, stop := context.WithCancel(t.Context())
