@@ -49,9 +49,9 @@ func (s *Server) offer(asker *connection, request *wire.PeerExchangeRPC) []*enr.
 		return !suits(record) || s.config.joinsNetwork() && !isDiscovered
 	})
 	count := int(min(request.GetQuery().GetNumPeers(), wire.MaxExchangedPeers))
-	records := append(named, s.book.Sample(count, func(record *enr.Record) bool {
+	records := slices.Concat(named, s.book.Sample(count, func(record *enr.Record) bool {
 		return suits(record) && !slices.ContainsFunc(named, func(other *enr.Record) bool { return other.ID() == record.ID() })
-	})...)
+	}))
 	rand.Shuffle(len(records), func(i, j int) { records[i], records[j] = records[j], records[i] })
 	return records[:min(count, len(records))]
 }

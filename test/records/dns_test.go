@@ -27,7 +27,7 @@ func TestGoEthereumReadsTheZoneThatTheCommandWrites(t *testing.T) {
 	t.Parallel()
 	var records []string
 	for i := range 70 { // for three levels, and long enough for two strings each
-		records = append(records, signed(t, []byte(rand.Text()+"secret"), 1, enr.TCP(60000+i), enr.WithEntry("z", make([]byte, 140))))
+		records = append(records, signed(t, []byte(rand.Text()+"secret"), enr.TCP(60000+i), enr.WithEntry("z", make([]byte, 140))))
 	}
 	dns := harness.StartNameServer(t)
 	link, dir := dns.Publish(t, "other.test"), t.TempDir()
@@ -62,7 +62,7 @@ func TestGoEthereumReadsTheZoneThatTheCommandWrites(t *testing.T) {
 	}
 
 	for cause, args := range map[string][]string{
-		"would be empty": nil, "entry 2": {records[0], records[1][:200]}, "has no address": {signed(t, []byte(rand.Text()+"secret"), 1)},
+		"would be empty": nil, "entry 2": {records[0], records[1][:200]}, "has no address": {signed(t, []byte(rand.Text()+"secret"))},
 	} {
 		command := harness.Run(t, append([]string{"zone", "--domain", "nodes.test", "--key-file", key}, args...)...)
 		if command.Wait(t) == 0 || command.Stdout() != "" || !strings.Contains(command.Stderr(), cause) {

@@ -58,7 +58,7 @@ func foreign(t *testing.T, entries ...enr.Entry) (record string) {
 	start(t, transport.Config{Host: h})
 	h.RemoveStreamHandler("/wakurouter/record/1.0.0")
 	port, _ := strconv.Atoi(strings.Split(harness.AddrOf(h), "/")[4])
-	return signed(t, secret, 1, append(entries, enr.TCP(port))...)
+	return signed(t, secret, append(entries, enr.TCP(port))...)
 }
 
 func TestEachClientGetsOnlyRecordsThatItCanBear(t *testing.T) {
@@ -140,7 +140,7 @@ func TestANodeAsksOnlyWhenToldToAndTakesOnlyGoodRecords(t *testing.T) {
 	forged := bytes.Clone(good)
 	forged[10]++
 	secret, _ := wanted.Identity().Raw()
-	stale := rawOf(signed(t, secret, 1, enr.TCP(enode.MustParse(wanted.ENR()).TCP())))
+	stale := rawOf(signed(t, secret, enr.TCP(enode.MustParse(wanted.ENR()).TCP())))
 	address, _ := teller(t, answerOf(make([]byte, 100_000)), answerOf(forged, make([]byte, 301), good[:99], good, stale))
 	unasked, asked := teller(t, answerOf(good))
 

@@ -70,10 +70,10 @@ func awaitStored(t *testing.T, node *supervisor.Node, payload string) {
 }
 
 // signed has go-ethereum sign a record with the key of that secret.
-func signed(t *testing.T, secret []byte, seq uint64, entries ...enr.Entry) string {
+func signed(t *testing.T, secret []byte, entries ...enr.Entry) string {
 	t.Helper()
 	var record enr.Record
-	record.SetSeq(seq)
+	record.SetSeq(1)
 	record.Set(enr.IPv4(net.IPv4(127, 0, 0, 1)))
 	for _, entry := range entries {
 		record.Set(entry)

@@ -40,7 +40,7 @@ func (c *Client) keepSpares(source string, nodes []found) {
 	others := slices.DeleteFunc(c.spares, func(old spare) bool {
 		return old.source == source || slices.ContainsFunc(fresh, func(s spare) bool { return s.ID() == old.ID() })
 	})
-	c.spares = append(fresh, others[:min(len(others), maxSpares-len(fresh))]...)
+	c.spares = slices.Concat(fresh, others[:min(len(others), maxSpares-len(fresh))])
 }
 
 // takeSpare makes a node of the first that suits, which goes to the back. Like the next three, it needs the lock.

@@ -59,11 +59,11 @@ func (n *names) publish(t testing.TB, key crypto.PrivKey, domain string, seq uin
 }
 
 // publishAny signs whatever it is given.
-func (n *names) publishAny(key crypto.PrivKey, domain string, records, links []string) URL {
+func (n *names) publishAny(key crypto.PrivKey, records, links []string) {
+	const domain = "nodes.test"
 	zone, _ := Sign(key, domain, 1, nil, nil)
 	zone.Texts[domain], _ = root{records: zone.add(records), links: zone.add(links), seq: 1}.sign(key)
 	maps.Copy(n.texts, zone.Texts)
-	return zone.URL
 }
 
 func urlOf(key crypto.PrivKey, domain string) URL {
@@ -135,20 +135,20 @@ func TestBadTreesAreRefusedByNameWithinBounds(t *testing.T) {
 			for range 3 * maxEntries {
 				n.texts[hashOf(top)+".nodes.test"], top = top, branchPrefix+hashOf(top)+","+hashOf(top)
 			}
-			n.publishAny(key, "nodes.test", append(good, top), nil)
+			n.publishAny(key, append(good, top), nil)
 		}, 3, false, []string{TooLarge}},
 		"mostly lost": {func(n *names) {
 			var lost []string
 			for i := range 200 {
 				lost = append(lost, branchPrefix+hashOf(fmt.Sprint(i)))
 			}
-			n.publishAny(key, "nodes.test", lost, nil)
+			n.publishAny(key, lost, nil)
 		}, 0, false, []string{Missing}},
 		"bad records": {func(n *names) {
 			text := records[0].String()
-			n.publishAny(key, "nodes.test", append(good, text[:20]+"AAAA"+text[24:], text+strings.Repeat("A", 300), urlOf(key, "x.test").String()), nil)
+			n.publishAny(key, append(good, text[:20]+"AAAA"+text[24:], text+strings.Repeat("A", 300), urlOf(key, "x.test").String()), nil)
 		}, 3, true, []string{enr.Forged, enr.Oversized, enr.Malformed}},
-		"huge entry": {func(n *names) { n.publishAny(key, "nodes.test", append(good, strings.Repeat("A", 60000)), nil) }, 3, false, []string{TooLarge}},
+		"huge entry": {func(n *names) { n.publishAny(key, append(good, strings.Repeat("A", 60000)), nil) }, 3, false, []string{TooLarge}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dns := newNames()
@@ -209,8 +209,8 @@ func TestURLsAndNameServersAsPeopleTypeThem(t *testing.T) {
 			t.Errorf("%q was taken", text)
 		}
 	}
-	for text, want := range map[string]string{" 192.0.2.1 ": "192.0.2.1:53", "[::1]": "[::1]:53", "::1": "[::1]:53", "[::1]:5353": "[::1]:5353", "dns.test": "", "192.0.2.1:0": ""} {
-		if server, err := ParseNameServer(text); (err != nil) != (want == "") || err == nil && server.address.String() != want {
+	for text, want := range map[string]string{"192.0.2.1": "192.0.2.1:53", "[::1]": "[::1]:53", "::1": "[::1]:53", "[::1]:5353": "[::1]:5353", "dns.test": "", "192.0.2.1:0": ""} {
+		if server, err := ParseNameServer(" " + text + "\r\n"); (err != nil) != (want == "") || err == nil && server.address.String() != want {
 			t.Errorf("%q gave %v, %v", text, server.address, err)
 		}
 	}
@@ -224,7 +224,7 @@ func FuzzRead(f *testing.F) {
 	f.Add("", branchPrefix+hashOf(branchPrefix), branchPrefix)
 	f.Fuzz(func(t *testing.T, rootText, record, link string) {
 		dns := newNames()
-		dns.publishAny(key, "nodes.test", []string{record}, []string{link})
+		dns.publishAny(key, []string{record}, []string{link})
 		faults := NewReader(url, dns.lookup).Read(t.Context()).Faults
 		dns.texts["nodes.test"] = rootText
 		for _, fault := range append(faults, NewReader(url, dns.lookup).Read(t.Context()).Faults...) {
