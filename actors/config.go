@@ -35,6 +35,10 @@ type Config struct {
 	Visiting         bool
 	// SharedStore means that other nodes write to it too.
 	SharedStore bool
+	// Wrote is told of the entries that a write may have added, and Trimmed of how many a trim
+	// has removed. They must not block, and may be nil.
+	Wrote   func([]*messages.Entry)
+	Trimmed func(count int64)
 	// Encode returns the Body of a message's pushes in one dialect.
 	Encode func(messages.Dialect, *messages.Entry) []byte
 	// Judge applies the network's validators ahead of the router, without blocking, and calls done

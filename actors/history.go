@@ -38,6 +38,9 @@ func (t *Tree) Retention() store.Retention {
 	return t.wiring.policy.Bounds()
 }
 
+// HasFilled reports whether the archive has been trimmed for its count or size, under those bounds.
+func (t *Tree) HasFilled() bool { return t.wiring.policy != nil && t.wiring.policy.HasFilled() }
+
 // setBack ends all subscriptions, since their positions are receive times that will now come again.
 func (w *wiring) setBack(by time.Duration) {
 	w.config.Logger.Warn("the clock was set back, so subscribers must subscribe again", "by", by.Round(time.Second))

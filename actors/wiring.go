@@ -229,7 +229,7 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 			NewShard: func(number int, answered func(int64)) *archive.Shard {
 				return &archive.Shard{
 					Lifetime: lifetime, Messenger: w.messenger, Observer: w.observer, Log: w.config.Logger, Suspects: w.suspects,
-					Store: backend.Shards()[number], Health: w.health[number], Misfiled: misfiled, Skew: w.skew, Answered: answered,
+					Store: backend.Shards()[number], Health: w.health[number], Misfiled: misfiled, Skew: w.skew, Answered: answered, Wrote: w.config.Wrote,
 				}
 			},
 			NewQuery: func(place *fair.Place) *archive.Query {
@@ -238,7 +238,7 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 			NewRetention: func() *archive.Retention {
 				return &archive.Retention{
 					Lifetime: lifetime, Observer: w.observer, Log: w.config.Logger, Store: backend,
-					Policy: w.policy, Report: &w.trims, AfterTrim: w.auditor.AfterTrim,
+					Policy: w.policy, Report: &w.trims, Trimmed: w.config.Trimmed, AfterTrim: w.auditor.AfterTrim,
 				}
 			},
 		}

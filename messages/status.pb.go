@@ -84,7 +84,7 @@ func (x Event_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Event_Kind.Descriptor instead.
 func (Event_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7, 0}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{8, 0}
 }
 
 // Status is a node at one moment.
@@ -108,7 +108,8 @@ type Status struct {
 	// What the operator should look at, although the node works.
 	Warnings []*Warning `protobuf:"bytes,10,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// The node has named relay peers, and can reach none of them.
-	RelayDown     bool `protobuf:"varint,11,opt,name=relay_down,json=relayDown,proto3" json:"relay_down,omitempty"`
+	RelayDown     bool               `protobuf:"varint,11,opt,name=relay_down,json=relayDown,proto3" json:"relay_down,omitempty"`
+	StorePeers    []*StorePeerStatus `protobuf:"bytes,12,rep,name=store_peers,json=storePeers,proto3" json:"store_peers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -220,6 +221,86 @@ func (x *Status) GetRelayDown() bool {
 	return false
 }
 
+func (x *Status) GetStorePeers() []*StorePeerStatus {
+	if x != nil {
+		return x.StorePeers
+	}
+	return nil
+}
+
+// StorePeerStatus is how far the node has come in following one store peer.
+type StorePeerStatus struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Address string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	// Either "sync" or "store v3". Empty until the peer has answered.
+	Method string `protobuf:"bytes,2,opt,name=method,proto3" json:"method,omitempty"`
+	// The latest time, in Unix nanoseconds, as of which the node had all that the peer
+	// had and that it would keep. Zero if that has not been so since it started.
+	AgreedAt int64 `protobuf:"varint,3,opt,name=agreed_at,json=agreedAt,proto3" json:"agreed_at,omitempty"`
+	// Why the last attempt failed, if it did.
+	Problem       string `protobuf:"bytes,4,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StorePeerStatus) Reset() {
+	*x = StorePeerStatus{}
+	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StorePeerStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StorePeerStatus) ProtoMessage() {}
+
+func (x *StorePeerStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StorePeerStatus.ProtoReflect.Descriptor instead.
+func (*StorePeerStatus) Descriptor() ([]byte, []int) {
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *StorePeerStatus) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *StorePeerStatus) GetMethod() string {
+	if x != nil {
+		return x.Method
+	}
+	return ""
+}
+
+func (x *StorePeerStatus) GetAgreedAt() int64 {
+	if x != nil {
+		return x.AgreedAt
+	}
+	return 0
+}
+
+func (x *StorePeerStatus) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
 // Warning is trouble that lasts.
 type Warning struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -233,7 +314,7 @@ type Warning struct {
 
 func (x *Warning) Reset() {
 	*x = Warning{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -245,7 +326,7 @@ func (x *Warning) String() string {
 func (*Warning) ProtoMessage() {}
 
 func (x *Warning) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -258,7 +339,7 @@ func (x *Warning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Warning.ProtoReflect.Descriptor instead.
 func (*Warning) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{1}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Warning) GetKind() string {
@@ -291,7 +372,7 @@ type ActorStatus struct {
 
 func (x *ActorStatus) Reset() {
 	*x = ActorStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -303,7 +384,7 @@ func (x *ActorStatus) String() string {
 func (*ActorStatus) ProtoMessage() {}
 
 func (x *ActorStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -316,7 +397,7 @@ func (x *ActorStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ActorStatus.ProtoReflect.Descriptor instead.
 func (*ActorStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{2}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ActorStatus) GetKind() string {
@@ -368,7 +449,7 @@ type Backlog struct {
 
 func (x *Backlog) Reset() {
 	*x = Backlog{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -380,7 +461,7 @@ func (x *Backlog) String() string {
 func (*Backlog) ProtoMessage() {}
 
 func (x *Backlog) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -393,7 +474,7 @@ func (x *Backlog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
 func (*Backlog) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{3}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Backlog) GetPeer() string {
@@ -437,7 +518,7 @@ type ShardStatus struct {
 
 func (x *ShardStatus) Reset() {
 	*x = ShardStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -449,7 +530,7 @@ func (x *ShardStatus) String() string {
 func (*ShardStatus) ProtoMessage() {}
 
 func (x *ShardStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -462,7 +543,7 @@ func (x *ShardStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardStatus.ProtoReflect.Descriptor instead.
 func (*ShardStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ShardStatus) GetMessages() int64 {
@@ -497,7 +578,7 @@ type Subscriber struct {
 
 func (x *Subscriber) Reset() {
 	*x = Subscriber{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -509,7 +590,7 @@ func (x *Subscriber) String() string {
 func (*Subscriber) ProtoMessage() {}
 
 func (x *Subscriber) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -522,7 +603,7 @@ func (x *Subscriber) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscriber.ProtoReflect.Descriptor instead.
 func (*Subscriber) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Subscriber) GetPeer() string {
@@ -561,7 +642,7 @@ type Peer struct {
 
 func (x *Peer) Reset() {
 	*x = Peer{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -573,7 +654,7 @@ func (x *Peer) String() string {
 func (*Peer) ProtoMessage() {}
 
 func (x *Peer) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -586,7 +667,7 @@ func (x *Peer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Peer.ProtoReflect.Descriptor instead.
 func (*Peer) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Peer) GetId() string {
@@ -689,7 +770,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -701,7 +782,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -714,7 +795,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Event) GetKind() Event_Kind {
@@ -763,7 +844,7 @@ type Subscriber_Criterion struct {
 
 func (x *Subscriber_Criterion) Reset() {
 	*x = Subscriber_Criterion{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -775,7 +856,7 @@ func (x *Subscriber_Criterion) String() string {
 func (*Subscriber_Criterion) ProtoMessage() {}
 
 func (x *Subscriber_Criterion) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -788,7 +869,7 @@ func (x *Subscriber_Criterion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscriber_Criterion.ProtoReflect.Descriptor instead.
 func (*Subscriber_Criterion) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5, 0}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6, 0}
 }
 
 func (x *Subscriber_Criterion) GetPubsubTopic() string {
@@ -816,7 +897,7 @@ var File_wakurouter_v1_status_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\xdc\x03\n" +
+	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\x9d\x04\n" +
 	"\x06Status\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x122\n" +
 	"\x06actors\x18\x02 \x03(\v2\x1a.wakurouter.v1.ActorStatusR\x06actors\x120\n" +
@@ -830,7 +911,14 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\bwarnings\x18\n" +
 	" \x03(\v2\x16.wakurouter.v1.WarningR\bwarnings\x12\x1d\n" +
 	"\n" +
-	"relay_down\x18\v \x01(\bR\trelayDown\"1\n" +
+	"relay_down\x18\v \x01(\bR\trelayDown\x12?\n" +
+	"\vstore_peers\x18\f \x03(\v2\x1e.wakurouter.v1.StorePeerStatusR\n" +
+	"storePeers\"z\n" +
+	"\x0fStorePeerStatus\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x16\n" +
+	"\x06method\x18\x02 \x01(\tR\x06method\x12\x1b\n" +
+	"\tagreed_at\x18\x03 \x01(\x03R\bagreedAt\x12\x18\n" +
+	"\aproblem\x18\x04 \x01(\tR\aproblem\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04text\x18\x02 \x01(\tR\x04text\"\x83\x01\n" +
@@ -900,33 +988,35 @@ func file_wakurouter_v1_status_proto_rawDescGZIP() []byte {
 }
 
 var file_wakurouter_v1_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_wakurouter_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_wakurouter_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_wakurouter_v1_status_proto_goTypes = []any{
 	(Event_Kind)(0),              // 0: wakurouter.v1.Event.Kind
 	(*Status)(nil),               // 1: wakurouter.v1.Status
-	(*Warning)(nil),              // 2: wakurouter.v1.Warning
-	(*ActorStatus)(nil),          // 3: wakurouter.v1.ActorStatus
-	(*Backlog)(nil),              // 4: wakurouter.v1.Backlog
-	(*ShardStatus)(nil),          // 5: wakurouter.v1.ShardStatus
-	(*Subscriber)(nil),           // 6: wakurouter.v1.Subscriber
-	(*Peer)(nil),                 // 7: wakurouter.v1.Peer
-	(*Event)(nil),                // 8: wakurouter.v1.Event
-	(*Subscriber_Criterion)(nil), // 9: wakurouter.v1.Subscriber.Criterion
-	(Dialect)(0),                 // 10: wakurouter.v1.Dialect
+	(*StorePeerStatus)(nil),      // 2: wakurouter.v1.StorePeerStatus
+	(*Warning)(nil),              // 3: wakurouter.v1.Warning
+	(*ActorStatus)(nil),          // 4: wakurouter.v1.ActorStatus
+	(*Backlog)(nil),              // 5: wakurouter.v1.Backlog
+	(*ShardStatus)(nil),          // 6: wakurouter.v1.ShardStatus
+	(*Subscriber)(nil),           // 7: wakurouter.v1.Subscriber
+	(*Peer)(nil),                 // 8: wakurouter.v1.Peer
+	(*Event)(nil),                // 9: wakurouter.v1.Event
+	(*Subscriber_Criterion)(nil), // 10: wakurouter.v1.Subscriber.Criterion
+	(Dialect)(0),                 // 11: wakurouter.v1.Dialect
 }
 var file_wakurouter_v1_status_proto_depIdxs = []int32{
-	3,  // 0: wakurouter.v1.Status.actors:type_name -> wakurouter.v1.ActorStatus
-	4,  // 1: wakurouter.v1.Status.lagging:type_name -> wakurouter.v1.Backlog
-	5,  // 2: wakurouter.v1.Status.shards:type_name -> wakurouter.v1.ShardStatus
-	2,  // 3: wakurouter.v1.Status.warnings:type_name -> wakurouter.v1.Warning
-	9,  // 4: wakurouter.v1.Subscriber.criteria:type_name -> wakurouter.v1.Subscriber.Criterion
-	0,  // 5: wakurouter.v1.Event.kind:type_name -> wakurouter.v1.Event.Kind
-	10, // 6: wakurouter.v1.Subscriber.Criterion.dialect:type_name -> wakurouter.v1.Dialect
-	7,  // [7:7] is the sub-list for method output_type
-	7,  // [7:7] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	4,  // 0: wakurouter.v1.Status.actors:type_name -> wakurouter.v1.ActorStatus
+	5,  // 1: wakurouter.v1.Status.lagging:type_name -> wakurouter.v1.Backlog
+	6,  // 2: wakurouter.v1.Status.shards:type_name -> wakurouter.v1.ShardStatus
+	3,  // 3: wakurouter.v1.Status.warnings:type_name -> wakurouter.v1.Warning
+	2,  // 4: wakurouter.v1.Status.store_peers:type_name -> wakurouter.v1.StorePeerStatus
+	10, // 5: wakurouter.v1.Subscriber.criteria:type_name -> wakurouter.v1.Subscriber.Criterion
+	0,  // 6: wakurouter.v1.Event.kind:type_name -> wakurouter.v1.Event.Kind
+	11, // 7: wakurouter.v1.Subscriber.Criterion.dialect:type_name -> wakurouter.v1.Dialect
+	8,  // [8:8] is the sub-list for method output_type
+	8,  // [8:8] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_wakurouter_v1_status_proto_init() }
@@ -941,7 +1031,7 @@ func file_wakurouter_v1_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_v1_status_proto_rawDesc), len(file_wakurouter_v1_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -4,22 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/wakurouter/wakurouter/supervisor/internal/catchup"
-	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/client"
-)
-
-// The defaults of Config.CatchUpInterval and Config.CatchUpWindow.
-const (
-	DefaultCatchUpInterval = 30 * time.Second
-	DefaultCatchUpWindow   = 24 * time.Hour
 )
 
 // checkpointEvery is the most work that a backfill repeats after it is killed.
@@ -125,43 +116,7 @@ func progressOf(p catchup.Progress, end int64) BackfillProgress {
 
 func (n *Node) archive(metrics prometheus.Registerer) catchup.Archive {
 	return catchup.Archive{
-		Service: n.tree, Store: n.config.Store, Retention: n.tree.Retention, Topics: n.config.Cluster.Topics(),
+		Service: n.tree, Store: n.config.Store, Retention: n.tree.Retention, HasFilled: n.tree.HasFilled, Topics: n.config.Cluster.Topics(),
 		Refused: catchup.NewRefused(n.config.Logger, metrics),
 	}
-}
-
-// catchUp follows the store peers. It meets them as a light peer, under a key of
-// its own, so that they do not take the connection for the relay's.
-func (n *Node) catchUp() error {
-	c := n.config
-	if len(c.StorePeers) == 0 {
-		return nil
-	}
-	unused, err := client.New(c.StorePeers, client.Config{}) // checks the addresses, and dials none
-	if err != nil {
-		return fmt.Errorf("store peers: %w", err)
-	}
-	if err := unused.Close(); err != nil {
-		return err
-	}
-	stop := catchup.Follow(catchup.Config{
-		Archive: n.archive(n.metrics), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
-		Each: func(ctx context.Context, peer string, follow func(context.Context, string)) {
-			if transport.IsTree(peer) {
-				n.server.Load().EachStoreNode(ctx, peer, follow)
-			} else {
-				follow(ctx, peer)
-			}
-		},
-		Dial: func(ctx context.Context, address string) (catchup.Conn, error) {
-			return client.Dial(ctx, address, client.Config{Store: client.StoreV3, NameServer: c.Network.NameServer})
-		},
-		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
-		Cluster: c.Cluster.ID, Notes: catchup.OpenNotes(c.DataDir, c.Logger), Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise, Watch: n.Watch,
-	})
-	n.onClose(func() error {
-		stop()
-		return nil
-	})
-	return nil
 }

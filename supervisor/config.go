@@ -52,10 +52,13 @@ type Config struct {
 	// StorePeers are the multiaddrs, with /p2p/ID, of nodes from whose history
 	// this one fills the gaps in its own. Records and trees work as in Network.Peers.
 	StorePeers []string
+	// StoreSync says whom the node answers about its history, besides by queries.
+	StoreSync StoreSync
 	// CatchUpInterval is how often each store peer is asked what is new. Zero means
 	// DefaultCatchUpInterval.
 	CatchUpInterval time.Duration
-	// CatchUpWindow is how far back history is compared again, on each connection and
+	// CatchUpWindow is how far back the history of a peer without sync is listed again,
+	// on each connection and
 	// every 120 intervals. Zero means DefaultCatchUpWindow.
 	CatchUpWindow time.Duration
 

@@ -47,6 +47,8 @@ type Node struct {
 
 	validation *transport.Validation
 
+	storePeers storePeers
+
 	subscriptions atomic.Uint64
 
 	closers  []func() error
@@ -116,6 +118,9 @@ func (n *Node) Subscribers() []*messages.Subscriber { return n.tree.Subscribers(
 // Status describes the tree, the peers that lag and the store, and has the warnings.
 func (n *Node) Status() *messages.Status {
 	status := n.tree.Status()
+	if following := n.storePeers.following; following != nil {
+		status.StorePeers = following.Status()
+	}
 	if server := n.server.Load(); server != nil {
 		links := server.RelayLinks()
 		status.RelayDown = len(links) > 0 && !slices.ContainsFunc(links, func(l transport.RelayLink) bool { return l.Trouble == "" })

@@ -30,7 +30,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 		config.Logger = config.Logger.With("node", config.Name)
 	}
 	n := &Node{config: config, metrics: prometheus.NewRegistry(), done: make(chan struct{})}
-	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startValidation, n.startTree, n.joinNetwork, n.catchUp, n.shareMetrics} {
+	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startValidation, n.openCatalog, n.startTree, n.prepareSync, n.joinNetwork, n.catchUp, n.shareMetrics} {
 		if err := cmp.Or(step(), ctx.Err()); err != nil {
 			return nil, errors.Join(err, n.closeParts())
 		}
@@ -108,12 +108,11 @@ func (n *Node) startTree() (err error) {
 	if c.DataDir != "" && c.hasNetwork() {
 		subscriptions = filepath.Join(c.DataDir, subscriptionsFile)
 	}
-	_, ownsStore := c.Store.(*pebble.Backend)
 	n.tree, err = actors.Start(actors.Config{
 		Parent: c.Parent, Logger: c.Logger, Metrics: n.metrics, Cluster: c.Cluster, Limits: c.Limits, Hooks: c.Hooks,
 		Judge:    n.validation.Judge,
 		Delivery: c.Delivery, SubscriptionsFile: subscriptions,
-		Store: c.Store, SharedStore: !ownsStore, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
+		Store: c.Store, SharedStore: c.sharesStore(), Wrote: n.storePeers.catalog.Wrote, Trimmed: n.storePeers.catalog.Trimmed, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
 		UnnamedRetention: c.UnnamedRetention,
 		Visiting:         !c.hasNetwork() && c.Retention == store.Retention{} && c.UnnamedRetention == store.Unnamed{},
 	})
@@ -145,7 +144,7 @@ func (n *Node) joinNetwork() error {
 	}
 	server, err := transport.Serve(c.Network, transport.Node{
 		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
-		Validation: n.validation, IsNew: n.isNew, PeersFile: peers,
+		Validation: n.validation, IsNew: n.isNew, PeersFile: peers, Mount: n.storePeers.mount, IsInvited: n.storePeers.isInvited,
 		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
 	})
 	if err == nil {

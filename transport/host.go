@@ -77,6 +77,7 @@ func (s *Server) newGate() *gate.Gate {
 		PerAddress:  s.config.MaxConnectionsPerAddress,
 		Streams:     streamsPerConnection * max(s.config.MaxConnections, expectedPeers),
 		Trusted:     map[peer.ID]bool{},
+		IsInvited:   s.node.IsInvited,
 		Refused:     func(reason string) { s.refuseConnection(reason) },
 	}
 	if s.config.NoRateLimit {

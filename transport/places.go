@@ -10,8 +10,13 @@ import (
 const codeFull = network.ConnRateLimited
 
 // place gives an inbound connection a place if there is one, and else lets it stay
-// on sufferance. A peer that has a place may always reconnect. The caller holds the lock.
+// on sufferance. A peer that has a place may always reconnect, and one that is invited needs none.
+// The caller holds the lock.
 func (cs *connections) place(c *connection) bool {
+	if cs.server.node.IsInvited(c.RemotePeer()) {
+		c.onSufferance.Store(false)
+		return true
+	}
 	fits := len(cs.placed) < cs.server.config.MaxConnections || slices.ContainsFunc(cs.byPeer[c.RemotePeer()], cs.isPlaced)
 	if fits {
 		cs.placed[c] = struct{}{}

@@ -38,6 +38,10 @@ type Node struct {
 	PeersFile string
 	// IsNew says that the identity was made for this run.
 	IsNew bool
+	// Mount adds further protocols to the host, before it listens. It may be nil.
+	Mount func(host.Host)
+	// IsInvited tells the peers that get in when the node is full, besides the named relay peers. It must not block, and may be nil.
+	IsInvited func(peer.ID) bool
 	// HasStore offers the store protocols.
 	HasStore bool
 	Logger   *slog.Logger
@@ -94,6 +98,9 @@ func Serve(config Config, node Node) (*Server, error) {
 	if node.Supervise == nil {
 		node.Supervise = func(ctx context.Context, _ string, work func(context.Context)) { work(ctx) }
 	}
+	if node.IsInvited == nil {
+		node.IsInvited = func(peer.ID) bool { return false }
+	}
 	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics), started: make(chan struct{})}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	if err := s.start(); err != nil {
@@ -124,7 +131,9 @@ func (s *Server) start() (err error) {
 			return err
 		}
 	}
-	s.handleProtocols()
+	if s.handleProtocols(); s.node.Mount != nil {
+		s.node.Mount(s.host)
+	}
 	if err := s.startRelay(); err != nil {
 		return err
 	}

@@ -53,6 +53,8 @@ func TestHealthTellsOfPeersThatAreDown(t *testing.T) {
 	tab.Await(textOf("#health") + ` === "Needs a look"`)
 	tab.Await(fmt.Sprintf("%s.includes(%q)", textOf("#warnings"), "cannot catch up from store peer "+first.TCP))
 
+	tab.Await(`/sync|store v3/.test(` + textOf("#store-peers") + `) && / ago$/.test(` + textOf("#store-peers") + `)`)
+
 	for _, gone := range []*harness.Served{first, second} {
 		listen, _, _ := strings.Cut(gone.TCP, "/p2p/")
 		harness.Serve(t, "--data-dir", gone.DataDir, "--listen", listen)

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/wakurouter/wakurouter/transport/internal/book"
 	"github.com/wakurouter/wakurouter/transport/internal/enr"
 	"github.com/wakurouter/wakurouter/transport/internal/enrtree"
@@ -41,6 +43,19 @@ func parseNode(text string) ([]address, error) {
 		return addresses, nil
 	}
 	return nil, fmt.Errorf("the record of %s has no TCP or WebSocket address", record.ID())
+}
+
+// NodeID returns the peer id of the one node that an address for Dial names, without looking anything up.
+// It serves the node's own packages, and programs have no need of it.
+func NodeID(node string) (peer.ID, error) {
+	if _, id, isOne := strings.Cut(strings.TrimSpace(node), "/p2p/"); isOne && enrtree.IsURL(node) {
+		return peer.Decode(id)
+	}
+	addresses, err := parseNode(node)
+	if err != nil {
+		return "", err
+	}
+	return addresses[0].node, nil
 }
 
 // addressesOf returns those of a record that its source may name.

@@ -56,6 +56,12 @@ func (c *Conn) withStream(ctx context.Context, protocolID protocol.ID, talk func
 	return err
 }
 
+// Exchange sends one frame on a new stream, and returns the frame that answers it.
+// It serves the node's own packages, and programs have no need of it.
+func (c *Conn) Exchange(ctx context.Context, protocolID protocol.ID, request []byte, maxReply int) ([]byte, error) {
+	return c.exchange(ctx, protocolID, request, maxReply)
+}
+
 // exchange sends one frame and returns the frame that answers it.
 func (c *Conn) exchange(ctx context.Context, protocolID protocol.ID, request []byte, maxReply int) (reply []byte, err error) {
 	err = c.withStream(ctx, protocolID, func(stream network.MuxedStream) error {

@@ -8,21 +8,22 @@ import (
 
 // statusReport is all that the status page shows.
 type statusReport struct {
-	Version          string       `json:"version"`
-	Addresses        []string     `json:"addresses"`
-	ENR              string       `json:"enrUri,omitempty"`
-	UptimeSeconds    int64        `json:"uptimeSeconds"`
-	Problem          string       `json:"problem"`
-	Warnings         []warningRow `json:"warnings"`
-	QueuedBytes      int64        `json:"queuedBytes"`
-	QueuedBytesLimit int64        `json:"queuedBytesLimit"`
-	Subscribers      int64        `json:"subscribers"`
-	Away             int64        `json:"subscribersAway"`
-	Behind           int64        `json:"subscribersBehind"`
-	Actors           []actorRow   `json:"actors"`
-	Lagging          []backlogRow `json:"lagging"`
-	Shards           []shardRow   `json:"shards"`
-	Samples          []sample     `json:"samples"`
+	Version          string         `json:"version"`
+	Addresses        []string       `json:"addresses"`
+	ENR              string         `json:"enrUri,omitempty"`
+	UptimeSeconds    int64          `json:"uptimeSeconds"`
+	Problem          string         `json:"problem"`
+	Warnings         []warningRow   `json:"warnings"`
+	QueuedBytes      int64          `json:"queuedBytes"`
+	QueuedBytesLimit int64          `json:"queuedBytesLimit"`
+	Subscribers      int64          `json:"subscribers"`
+	Away             int64          `json:"subscribersAway"`
+	Behind           int64          `json:"subscribersBehind"`
+	Actors           []actorRow     `json:"actors"`
+	Lagging          []backlogRow   `json:"lagging"`
+	Shards           []shardRow     `json:"shards"`
+	StorePeers       []storePeerRow `json:"storePeers"`
+	Samples          []sample       `json:"samples"`
 	census
 }
 
@@ -39,6 +40,14 @@ type backlogRow struct {
 	Pushes    int64  `json:"pushes"`
 	Bytes     int64  `json:"bytes"`
 	Reachable bool   `json:"reachable"`
+}
+
+type storePeerRow struct {
+	Address string `json:"address"`
+	Method  string `json:"method"`
+	// AgreedSecondsAgo is by the node's clock, and absent if they never have.
+	AgreedSecondsAgo *int64 `json:"agreedSecondsAgo,omitempty"`
+	Problem          string `json:"problem"`
 }
 
 type shardRow struct {
@@ -70,6 +79,7 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 		Actors:           []actorRow{},
 		Lagging:          []backlogRow{},
 		Shards:           []shardRow{},
+		StorePeers:       []storePeerRow{},
 		Samples:          m.history.after(after),
 		census:           m.census.get(),
 	}
@@ -81,6 +91,13 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 	}
 	for _, shard := range status.GetShards() {
 		report.Shards = append(report.Shards, shardRow{shard.GetMessages(), shard.GetBytes(), shard.GetProblem()})
+	}
+	for _, p := range status.GetStorePeers() {
+		row := storePeerRow{Address: p.GetAddress(), Method: p.GetMethod(), Problem: p.GetProblem()}
+		if p.GetAgreedAt() != 0 {
+			row.AgreedSecondsAgo = new(max(int64(time.Since(time.Unix(0, p.GetAgreedAt())).Seconds()), 0))
+		}
+		report.StorePeers = append(report.StorePeers, row)
 	}
 	reply(w, http.StatusOK, report)
 }

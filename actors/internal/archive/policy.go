@@ -30,7 +30,8 @@ type Policy struct {
 	Notebook store.Notebook
 	Shared   bool
 
-	inForce atomic.Pointer[bounds]
+	inForce     atomic.Pointer[bounds]
+	filledUnder atomic.Pointer[store.Retention]
 	// namedAnew says that the operator has changed a bound, until retention takes note.
 	namedAnew, unrecorded bool
 }
@@ -81,16 +82,19 @@ func (p *Policy) IsPast(unixNanos int64) bool {
 func (p *Policy) Update(ctx context.Context) (err error) {
 	switch {
 	case p.inForce.Load() == nil:
-		err = p.decide(ctx)
+		if err = p.decide(ctx); err == nil {
+			err = p.readFilled(ctx)
+		}
 	case p.Shared && !p.unrecorded:
-		err = p.follow(ctx)
+		if err = p.follow(ctx); err == nil {
+			err = p.readFilled(ctx)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("cannot read the archive's bounds: %w", err)
 	}
 	if p.unrecorded {
-		note, _ := json.Marshal(p.inForce.Load()) // numbers always encode
-		if err := p.Notebook.SetNote(ctx, boundsNote, note); err != nil {
+		if err := p.Notebook.SetNote(ctx, boundsNote, p.encodeBounds()); err != nil {
 			return fmt.Errorf("cannot record the archive's bounds: %w", err)
 		}
 	}

@@ -34,6 +34,8 @@ type Retention struct {
 	Store    store.Backend
 	Policy   *Policy
 	Report   *TrimReport
+	// Trimmed is told how many messages each trim has removed. It may be nil.
+	Trimmed func(count int64)
 	// AfterTrim is called at each tick, since another node may trim too.
 	AfterTrim func(ctx context.Context, removed bool) error
 
@@ -58,7 +60,7 @@ func (r *Retention) Tick(actor.Context) {
 	defer cancel()
 	policyErr := r.review(ctx)
 	removed, trimErr := r.trim(ctx)
-	err := errors.Join(policyErr, trimErr, r.AfterTrim(ctx, removed > 0))
+	err := errors.Join(policyErr, trimErr, r.Policy.trimmed(ctx, r.Store, removed), r.AfterTrim(ctx, removed > 0))
 	r.Observer.Trimmed(removed)
 	logChange(r.Log, "trimming", r.lastErr, err)
 	if r.lastErr = err; r.Lifetime.Err() == nil {
@@ -79,6 +81,9 @@ func (r *Retention) review(ctx context.Context) error {
 func (r *Retention) trim(ctx context.Context) (removed int64, err error) {
 	if bounds := r.Policy.Bounds(); bounds != (store.Retention{}) {
 		removed, err = r.Store.Trim(ctx, bounds, r.Policy.Calendar.Now())
+	}
+	if removed > 0 && r.Trimmed != nil {
+		r.Trimmed(removed)
 	}
 	if r.Policy.namedAnew {
 		r.cut, r.Policy.namedAnew = r.cut+removed, err != nil

@@ -42,6 +42,8 @@ type Shard struct {
 	Misfiled  Misfiled
 	// Skew is how far from ours a receive time in the store may be, and still be found.
 	Skew time.Duration
+	// Wrote is told of each batch after its write, also one that failed. It may be nil.
+	Wrote func([]*messages.Entry)
 	// Answered is told the weight of the messages that the shard is done with.
 	Answered func(weight int64)
 
@@ -103,6 +105,9 @@ func (s *Shard) commit() {
 		s.nextCommit = time.Now().Add(busyCommitGap)
 	}
 	added, err := s.Store.Append(ctx, s.entries)
+	if s.Wrote != nil && (added > 0 || err != nil) {
+		s.Wrote(s.entries)
+	}
 	s.Health.wrote(err, s.Log)
 	if err != nil {
 		s.Observer.NotStored("write_failed", len(s.entries))

@@ -23,7 +23,8 @@ type Rules struct {
 
 // MayPublish takes a message whose pubsub topic is filled in.
 func (r Rules) MayPublish(request *messages.Publish) error {
-	if isMail := request.PubsubTopic == messages.MailTopic && request.Origin == messages.Origin_ORIGIN_MAIL; !isMail {
+	mayBeMail := request.Origin == messages.Origin_ORIGIN_MAIL || request.Origin == messages.Origin_ORIGIN_BACKFILL && !request.Missed
+	if request.PubsubTopic != messages.MailTopic || !mayBeMail {
 		if err := r.checkServed(request.PubsubTopic); err != nil {
 			return err
 		}

@@ -32,6 +32,8 @@ type Archive struct {
 	Service   transport.Service
 	Store     store.Backend
 	Retention func() store.Retention
+	// HasFilled reports whether the bound on count or size has been reached.
+	HasFilled func() bool
 	// Topics are the pubsub topics to copy.
 	Topics []string
 	// Live means that the node should have had the messages by relay, so that its
@@ -84,22 +86,37 @@ func (a Archive) horizon(ctx context.Context, now time.Time) (horizon int64, err
 		}
 		total.Messages, total.Bytes = total.Messages+usage.Messages, total.Bytes+usage.Bytes
 	}
-	// A trim may leave the archive well under a bound.
-	near := func(used, bound int64) bool { return bound > 0 && used >= bound-bound/4 }
-	if !near(total.Messages, bounds.Messages) && !near(total.Bytes, bounds.Bytes) {
+	// A trim may leave the archive well under a bound, but only a loss leaves it half empty.
+	full := func(used, bound int64) bool { return bound > 0 && (used > bound || used > bound/2 && a.HasFilled()) }
+	if !full(total.Messages, bounds.Messages) && !full(total.Bytes, bounds.Bytes) {
 		return horizon, nil
 	}
 	oldest, err := a.oldest(ctx)
-	return max(horizon, oldest), err
+	return max(horizon, oldest+1), err // others of that very time may have been trimmed
+}
+
+// Horizon is that time as of now.
+func (a Archive) Horizon(ctx context.Context) (int64, error) { return a.horizon(ctx, time.Now()) }
+
+// Add stores entries that a peer has sent unasked, and returns how many the node kept. Only those
+// from a named peer are pushed.
+func (a Archive) Add(ctx context.Context, entries []*messages.Entry, fromNamed bool) (kept int, err error) {
+	a.Live = fromNamed
+	return a.add(ctx, entries)
 }
 
 // oldest returns the time of the oldest message, and zero if there is none.
 func (a Archive) oldest(ctx context.Context) (oldest int64, err error) {
-	firsts, err := a.scan(ctx, store.Scan{Limit: 1})
-	for _, first := range firsts {
-		oldest = min(first.Time, cmp.Or(oldest, first.Time))
+	for _, topic := range []string{"", messages.MailTopic} {
+		firsts, err := a.scan(ctx, store.Scan{PubsubTopic: topic, Limit: 1})
+		if err != nil {
+			return 0, err
+		}
+		for _, first := range firsts {
+			oldest = min(first.Time, cmp.Or(oldest, first.Time))
+		}
 	}
-	return oldest, err
+	return oldest, nil
 }
 
 // add stores the entries, and returns how many the node kept. It refuses some for

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/supervisor/internal/ranges"
+	"github.com/wakurouter/wakurouter/supervisor/internal/storesync"
 	"github.com/wakurouter/wakurouter/transport/client"
 )
 
@@ -24,6 +24,7 @@ const (
 // Conn is a connection to a store peer. A *client.Conn is one.
 type Conn interface {
 	Source
+	storesync.Conn
 	Cluster(ctx context.Context) (messages.Cluster, error)
 	Done() <-chan struct{}
 	Err() error
@@ -48,30 +49,28 @@ type Config struct {
 	Metrics          prometheus.Registerer
 	// Supervise runs a peer's follower, and again if it crashes.
 	Supervise func(ctx context.Context, kind string, work func(context.Context))
-	// Watch is given each follower's source of warnings.
-	Watch func(func() []*messages.Warning)
+	// Catalog has the archive's sums, and Envelopes are the Waku v1 envelopes that it takes. That may be empty.
+	Catalog   *ranges.Catalog
+	Envelopes ranges.Scope
 }
 
-// Follow fills the archive from the peers until stop is called.
-func Follow(config Config) (stop func()) {
+// Follow fills the archive from the peers until it is stopped.
+func Follow(config Config) *Following {
 	config.Archive.Live = true
 	ctx, cancel := context.WithCancel(context.Background())
-	var followers sync.WaitGroup
+	all := &Following{stop: cancel}
 	counts := newMetrics(config.Metrics)
 	follow := func(ctx context.Context, address string) {
 		f := &follower{Config: config, metrics: counts, address: address, log: config.Logger.With("store-peer", address)}
 		f.standing = &standing{address: address, interval: config.Interval, lastRound: time.Now()}
-		config.Watch(f.standing.warnings)
-		f.strategy = newListing(f)
+		defer all.show(f.standing)()
+		f.strategy = &reconciling{peer: f, otherwise: newListing(f)}
 		config.Supervise(ctx, "catch-up", f.run)
 	}
 	for _, peer := range config.Peers {
-		followers.Go(func() { config.Each(ctx, peer, follow) })
+		all.running.Go(func() { config.Each(ctx, peer, follow) })
 	}
-	return func() {
-		cancel()
-		followers.Wait()
-	}
+	return all
 }
 
 // follower keeps up with one peer.
@@ -143,6 +142,9 @@ func (f *follower) visit(ctx context.Context) error {
 		}
 		if err != nil {
 			return err
+		}
+		if !reached.agreed.IsZero() {
+			f.standing.agreedAsOf(reached.agreed)
 		}
 		if reached.isRound() {
 			f.finishedRound()

@@ -1,6 +1,7 @@
 package catchup
 
 import (
+	"strings"
 	"sync"
 	"time"
 
@@ -23,10 +24,41 @@ type standing struct {
 	// lastRound is when one was last finished, or else when following began.
 	lastRound time.Time
 	// failure is the last since then, and failingSince the time of the first.
-	failure      error
-	failingSince time.Time
+	failure                error
+	failingSince, failedAt time.Time
 	// lastProgress is when a page was last compared.
 	lastProgress time.Time
+	method       method
+	agreed       time.Time
+}
+
+// method is how a peer is followed, as the status names it.
+type method string
+
+const (
+	bySync    method = "sync"
+	byListing method = "store v3"
+)
+
+// setMethod reports whether that is a change.
+func (s *standing) setMethod(m method) (changed bool) {
+	s.change(func() { changed, s.method = s.method != m, m })
+	return changed
+}
+
+func (s *standing) agreedAsOf(t time.Time) { s.change(func() { s.agreed = t }) }
+
+func (s *standing) status() *messages.StorePeerStatus {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	status := &messages.StorePeerStatus{Address: s.address, Method: string(s.method)}
+	if !s.agreed.IsZero() {
+		status.AgreedAt = s.agreed.UnixNano()
+	}
+	if s.failure != nil && s.lastProgress.Before(s.failedAt) {
+		status.Problem = strings.ToValidUTF8(s.failure.Error(), "?")
+	}
+	return status
 }
 
 func (s *standing) change(do func()) {
@@ -44,7 +76,7 @@ func (s *standing) failed(err error) {
 		if s.failure == nil {
 			s.failingSince = time.Now()
 		}
-		s.failure = err
+		s.failure, s.failedAt = err, time.Now()
 	})
 }
 

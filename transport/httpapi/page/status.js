@@ -91,6 +91,12 @@ function show(status, latest) {
   fill("addresses", status.addresses.concat(status.enrUri ?? []).map((address) => element("li", "", address)));
   fillTable("tree", treeRows(status.actors), "The node gave no answer.");
   fillTable("shards", shardRows(status.shards), "No store is running.");
+  byId("store-peers-section").hidden = !status.storePeers.length;
+  fillTable("store-peers", status.storePeers.map((peer) => [
+    [line(peer.address, { className: "code" }), ...(peer.problem ? [line(peer.problem, { className: "bad" })] : [])],
+    peer.method || "–",
+    peer.agreedSecondsAgo === undefined ? element("span", "quiet", "not yet") : `${format.span(peer.agreedSecondsAgo)} ago`,
+  ]), "");
   fillTable("lagging", status.lagging.map((backlog) => [
     peerLine(backlog.peer),
     backlog.reachable ? "connected" : element("span", "quiet", "away"),

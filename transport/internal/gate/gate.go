@@ -35,6 +35,8 @@ type Config struct {
 	Streams int
 	// Trusted peers are dialled without a Permit, and are let in past Connections.
 	Trusted map[peer.ID]bool
+	// IsInvited tells further peers that are let in past Connections. It may be nil.
+	IsInvited func(peer.ID) bool
 	// Refused is told the reason for each refusal.
 	Refused func(reason string)
 }
@@ -146,7 +148,7 @@ func (c *connection) SetPeer(id peer.ID) error {
 		return network.ErrResourceScopeClosed
 	case c.established:
 		return nil
-	case g.established >= g.config.Connections && !g.config.Trusted[id]:
+	case g.established >= g.config.Connections && !g.config.Trusted[id] && (g.config.IsInvited == nil || !g.config.IsInvited(id)):
 		return g.refuse("node_full")
 	}
 	g.handshaking.Remove(c.inLine)

@@ -158,6 +158,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 			Bytes:    int64(history.RetentionSize.value),
 		},
 		UnnamedRetention: store.Unnamed{Age: !s.named["retention-age"], Messages: !s.named["retention-messages"], Bytes: !s.named["retention-size"]},
+		StoreSync:        s.storeSync(),
 		StorePeers:       texts(history.StorePeer),
 		CatchUpInterval:  history.CatchUpInterval.value.Std(),
 		CatchUpWindow:    history.CatchUpWindow.value.Std(),

@@ -82,8 +82,9 @@ type rlnSettings struct {
 type storeSettings struct {
 	Store             storeChoice              `default:"embedded" placeholder:"embedded|off|URL" help:"Where history is kept: in the data directory, nowhere, or at a postgres:// URL."`
 	StorePeer         []peerAddress            `placeholder:"ADDRESS" help:"Node from whose history this one fills its gaps, given as a peer is. Repeatable."`
+	StoreSync         syncWith                 `default:"named" placeholder:"named|all|off" help:"Whose requests to sync history are answered: those of each peer and store-peer, of anyone, or of nobody. All suits only a closed network."`
 	CatchUpInterval   limit[units.Duration]    `default:"${catch_up_interval}" placeholder:"DURATION" help:"How often each store peer is asked what is new."`
-	CatchUpWindow     limit[units.Duration]    `default:"${catch_up_window}" placeholder:"DURATION" help:"How far back history is compared again, on each connection and every 120 intervals."`
+	CatchUpWindow     limit[units.Duration]    `default:"${catch_up_window}" placeholder:"DURATION" help:"How far back the history of a store peer without sync is listed again, on each connection and every 120 intervals."`
 	RetentionAge      optional[units.Duration] `default:"30d" placeholder:"DURATION|off" help:"Delete messages older than this. The archive records its bounds, and keeps those that a later start does not name."`
 	RetentionSize     diskSize                 `default:"10GB" placeholder:"SIZE|off" help:"Delete the oldest messages beyond this much disk."`
 	RetentionMessages optional[units.Count]    `default:"off" placeholder:"N|off" help:"Delete the oldest messages beyond this many."`

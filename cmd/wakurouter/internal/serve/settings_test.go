@@ -165,6 +165,7 @@ func TestSettingsReachTheLibraries(t *testing.T) {
 			},
 			Embedded:   pebble.Options{Shards: 2, MemoryBytes: 1e9, MinFreeBytes: -1},
 			Retention:  store.Retention{Age: 7 * 24 * time.Hour, Bytes: 10 << 30, Messages: 5e6},
+			StoreSync:  supervisor.StoreSync{Envelopes: true, EnvelopeTopics: []string{"/waku/1/0x01020304/rfc26"}},
 			StorePeers: []string{somePeer}, CatchUpInterval: 5 * time.Second, CatchUpWindow: 48 * time.Hour,
 		},
 		http: httpapi.Config{Version: Version(), Rate: transport.Rate{Count: 9, Per: 2 * time.Second}},
