@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
+	"github.com/wakurouter/wakurouter/actors/internal/peers"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 	"github.com/wakurouter/wakurouter/messages"
 )
@@ -25,7 +26,7 @@ type node struct {
 	entrance  *entrance
 	tasks     *supervise.Tasks
 	// locals are the links of the actors that subscribe, by name. They are the node's alone.
-	locals        map[string]*actorLink
+	locals        map[string]*peers.ActorLink
 	spawnChildren func(lifetime context.Context, root actor.SpawnerContext) *doors
 	// started is called as each incarnation is ready, and stopped once the last has gone.
 	started, stopped func()
@@ -39,7 +40,7 @@ func (n *node) Start(ctx actor.Context) {
 		n.lifetime, n.endLifetime = context.WithCancel(n.running)
 		n.entrance.open(n.spawnChildren(n.lifetime, ctx))
 		for _, link := range n.locals {
-			ctx.Watch(link.pid) // again, in case one stopped during a restart
+			ctx.Watch(link.PID()) // again, in case one stopped during a restart
 		}
 		n.started()
 	}
@@ -59,9 +60,9 @@ func (n *node) Receive(ctx actor.Context, message proto.Message) {
 	case *messages.Unsubscribe:
 		n.askFor(ctx, m.GetSubscriber(), &pb.PeerRequest{Body: &pb.PeerRequest_Unsubscribe{Unsubscribe: m}}, reply)
 	case *actor.Terminated:
-		if link := n.locals[nameOf(m.Who)]; link != nil {
-			delete(n.locals, nameOf(m.Who))
-			link.hangUp()
+		if link := n.locals[peers.NameOf(m.Who)]; link != nil {
+			delete(n.locals, peers.NameOf(m.Who))
+			link.HangUp()
 			n.entrance.askSession(link, &pb.PeerRequest{Body: &pb.PeerRequest_Leave_{}}, supervise.Ignore)
 		}
 	case *actor.Touch: // protoactor answers it
@@ -81,10 +82,10 @@ func (n *node) askFor(ctx actor.Context, subscriber string, request *pb.PeerRequ
 			"the subscriber is not a live actor: send the request from one, or give its Id in Subscriber"))
 		return
 	}
-	link := n.locals[nameOf(pid)]
+	link := n.locals[peers.NameOf(pid)]
 	if link == nil || link.Context().Err() != nil {
-		link = newActorLink(n.running, n.messenger, pid)
-		n.locals[nameOf(pid)] = link
+		link = peers.NewActorLink(n.running, n.messenger, pid)
+		n.locals[peers.NameOf(pid)] = link
 		ctx.Watch(pid)
 	}
 	n.entrance.askSession(link, request, reply)
@@ -103,7 +104,7 @@ func (n *node) Leave(ctx actor.Context) {
 	}
 	if supervise.Gone(ctx) {
 		for _, link := range n.locals {
-			ctx.Unwatch(link.pid)
+			ctx.Unwatch(link.PID())
 		}
 		n.stopped()
 	}

@@ -14,6 +14,20 @@ const maxLagging = 20
 
 // Status describes the tree without asking any actor, so it answers however busy they are.
 func (t *Tree) Status() *messages.Status {
+	status := t.summary()
+	backlogs := t.wiring.budget.Backlogs()
+	slices.SortFunc(backlogs, func(a, b outbox.Backlog) int {
+		return cmp.Or(cmp.Compare(b.Pushes, a.Pushes), cmp.Compare(b.Bytes, a.Bytes))
+	})
+	for _, b := range backlogs[:min(len(backlogs), maxLagging)] {
+		status.Lagging = append(status.Lagging,
+			&messages.Backlog{Peer: b.Peer, Pushes: int64(b.Pushes), Bytes: b.Bytes, Reachable: b.Reachable})
+	}
+	return status
+}
+
+// summary is the status without the peers that lag, which take a visit to every peer.
+func (t *Tree) summary() *messages.Status {
 	w := t.wiring
 	status := &messages.Status{
 		QueuedBytes: w.budget.Used(), QueuedBytesLimit: w.config.Limits.QueueBytes,
@@ -35,15 +49,6 @@ func (t *Tree) Status() *messages.Status {
 		status.Problem = err.Error()
 	} else if t.entrance.isClosed() {
 		status.Problem = "shutting down"
-	}
-
-	backlogs := w.budget.Backlogs()
-	slices.SortFunc(backlogs, func(a, b outbox.Backlog) int {
-		return cmp.Or(cmp.Compare(b.Pushes, a.Pushes), cmp.Compare(b.Bytes, a.Bytes))
-	})
-	for _, b := range backlogs[:min(len(backlogs), maxLagging)] {
-		status.Lagging = append(status.Lagging,
-			&messages.Backlog{Peer: b.Peer, Pushes: int64(b.Pushes), Bytes: b.Bytes, Reachable: b.Reachable})
 	}
 	return status
 }

@@ -40,6 +40,8 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/wakurouter/wakurouter/actors/internal/health"
+	"github.com/wakurouter/wakurouter/actors/internal/peers"
 	"github.com/wakurouter/wakurouter/actors/internal/supervise"
 )
 
@@ -68,10 +70,10 @@ func Start(config Config) (*Tree, error) {
 	t.wiring, t.entrance = w, w.entrance
 	t.tasks = w.supervisor.NewTasks(nodeKind.Name, func() { w.messenger.Send(t.root, &supervise.Rebuild{}) })
 	if config.Metrics != nil {
-		config.Metrics.MustRegister(newGauges(w))
+		config.Metrics.MustRegister(health.NewGauges(t.summary, w.roster.Criteria, func() bool { return w.ledger != nil && w.ledger.Problem() != "" }))
 	}
 
-	started, locals := make(chan struct{}), map[string]*actorLink{}
+	started, locals := make(chan struct{}), map[string]*peers.ActorLink{}
 	markStarted := sync.OnceFunc(func() { close(started) })
 	t.root = w.supervisor.Spawn(config.Parent, nodeKind, func() supervise.Behaviour {
 		return &node{

@@ -3,7 +3,6 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -126,15 +125,14 @@ func (n *Node) catchUp() error {
 	if err != nil {
 		return fmt.Errorf("store peers: %w", err)
 	}
-	notes, err := catchup.OpenNotes(c.DataDir)
-	if err = errors.Join(err, unused.Close()); err != nil {
+	if err := unused.Close(); err != nil {
 		return err
 	}
 	p.following = catchup.Follow(catchup.Config{
 		Archive: p.archive, Catalog: p.catalog, Envelopes: c.StoreSync.envelopes(), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),
 		Each: n.eachStorePeer, Dial: n.dialStorePeer,
 		Interval: cmp.Or(c.CatchUpInterval, DefaultCatchUpInterval), Window: cmp.Or(c.CatchUpWindow, DefaultCatchUpWindow),
-		Notes: notes, Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise,
+		Cluster: c.Cluster.ID, Notes: catchup.OpenNotes(c.DataDir, c.Logger), Logger: c.Logger, Metrics: n.metrics, Supervise: n.tree.Supervise,
 	})
 	n.Watch(p.following.Warnings)
 	n.onClose(func() error {

@@ -48,8 +48,8 @@ func (b *Board) post(warnings []*messages.Warning) {
 	b.warnings = warnings
 }
 
-// CountKinds returns how many warnings there are of each kind.
-func CountKinds(warnings []*messages.Warning) map[string]int {
+// countKinds returns how many warnings there are of each kind.
+func countKinds(warnings []*messages.Warning) map[string]int {
 	counts := map[string]int{}
 	for _, warning := range warnings {
 		counts[warning.GetKind()]++

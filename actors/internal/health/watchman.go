@@ -68,7 +68,7 @@ func (w *Watchman) ask(source Source) (warnings []*messages.Warning) {
 }
 
 func (w *Watchman) logChanges(warnings []*messages.Warning) {
-	counts := CountKinds(warnings)
+	counts := countKinds(warnings)
 	for _, warning := range warnings {
 		if kind := warning.GetKind(); counts[kind] > w.logged[kind].count {
 			w.Log.Warn("health warning", "kind", kind, "text", warning.GetText())

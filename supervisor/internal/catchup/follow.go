@@ -8,6 +8,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/supervisor/internal/ranges"
 	"github.com/wakurouter/wakurouter/supervisor/internal/storesync"
 	"github.com/wakurouter/wakurouter/transport/client"

@@ -77,7 +77,7 @@ func (r *reconciling) reconcile(ctx context.Context, conn Conn, due time.Time) (
 	case r.whole == nil && !time.Now().Before(r.restUntil):
 		r.whole = r.begin(time.Unix(0, 0), end)
 	default:
-		r.recent = r.begin(r.through.Add(-overlap), end)
+		r.recent = r.begin(r.through.Add(-time.Duration(overlap)), end)
 	}
 	if r.recent != nil {
 		if _, err := r.advance(ctx, conn, r.recent, time.Time{}); err != nil {

@@ -1,4 +1,4 @@
-package actors
+package peers
 
 import (
 	"context"
@@ -9,8 +9,8 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// actorLink is the link to a subscriber that is an actor of the embedding program.
-type actorLink struct {
+// ActorLink is the link to a subscriber that is an actor of the embedding program.
+type ActorLink struct {
 	// running is done once the tree has stopped or failed.
 	running   context.Context
 	messenger *supervise.Messenger
@@ -19,21 +19,28 @@ type actorLink struct {
 	cancel    context.CancelFunc
 }
 
-func newActorLink(running context.Context, messenger *supervise.Messenger, pid *actor.PID) *actorLink {
+// NewActorLink returns a link that lasts until it is closed or hung up.
+func NewActorLink(running context.Context, messenger *supervise.Messenger, pid *actor.PID) *ActorLink {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &actorLink{running: running, messenger: messenger, pid: pid, ctx: ctx, cancel: cancel}
+	return &ActorLink{running: running, messenger: messenger, pid: pid, ctx: ctx, cancel: cancel}
 }
 
-func nameOf(pid *actor.PID) string { return "actor:" + pid.Address + "/" + pid.Id }
+// NameOf returns the name under which an actor is a peer.
+func NameOf(pid *actor.PID) string { return "actor:" + pid.Address + "/" + pid.Id }
 
-func (l *actorLink) Peer() string { return nameOf(l.pid) }
+// PID returns the actor.
+func (l *ActorLink) PID() *actor.PID { return l.pid }
 
-func (l *actorLink) Context() context.Context { return l.ctx }
+// Peer implements messages.Link.
+func (l *ActorLink) Peer() string { return NameOf(l.pid) }
+
+// Context implements messages.Link.
+func (l *ActorLink) Context() context.Context { return l.ctx }
 
 // Push follows a batch with a Touch, which protoactor answers for any actor once
 // it has handled all before it. So a slow actor's backlog stays in its outbox,
 // under the same budget as any peer's, and not in its unbounded mailbox.
-func (l *actorLink) Push(pushes []messages.Push) (int, error) {
+func (l *ActorLink) Push(pushes []messages.Push) (int, error) {
 	for _, push := range pushes {
 		l.messenger.Send(l.pid, &messages.Delivery{SubscriptionId: push.SubscriptionID, Entry: push.Entry})
 	}
@@ -46,10 +53,11 @@ func (l *actorLink) Push(pushes []messages.Push) (int, error) {
 	return len(pushes), context.Canceled
 }
 
-// hangUp ends the link to an actor that has stopped, and so cannot be told.
-func (l *actorLink) hangUp() { l.cancel() }
+// HangUp ends the link to an actor that has stopped, and so cannot be told.
+func (l *ActorLink) HangUp() { l.cancel() }
 
-func (l *actorLink) Close(reason messages.CloseReason) {
+// Close implements messages.Link.
+func (l *ActorLink) Close(reason messages.CloseReason) {
 	if l.ctx.Err() == nil {
 		l.cancel()
 		l.messenger.Send(l.pid, &messages.Dismissed{Reason: string(reason)})
