@@ -53,7 +53,7 @@ func newWakuPeer(t *testing.T, old bool, entries []*messages.Entry) *wakuPeer {
 	p.SetStreamHandler(transferID, func(stream network.Stream) {
 		defer stream.Close()
 		for in := bufio.NewReader(stream); ; {
-			frame, ok := readFrame(in)
+			frame, ok := nextFrame(in)
 			if !ok {
 				return
 			}
@@ -70,7 +70,7 @@ func newWakuPeer(t *testing.T, old bool, entries []*messages.Entry) *wakuPeer {
 	return p
 }
 
-func readFrame(in *bufio.Reader) ([]byte, bool) {
+func nextFrame(in *bufio.Reader) ([]byte, bool) {
 	length, err := binary.ReadUvarint(in)
 	frame := make([]byte, length)
 	_, restErr := io.ReadFull(in, frame)
@@ -178,7 +178,7 @@ func (p *wakuPeer) decode(data []byte) (spans []span) {
 func (p *wakuPeer) takeTurns(stream network.Stream) {
 	defer stream.Close()
 	for in := bufio.NewReader(stream); ; {
-		frame, _ := readFrame(in)
+		frame, _ := nextFrame(in)
 		theirs := p.decode(frame)
 		if len(theirs) == 0 {
 			return
