@@ -4,9 +4,9 @@ import "context"
 
 type mailAccess struct{}
 
-// WithMailAccess returns a context under which a transport may query and subscribe to MailTopic
-// for its clients. Who may have envelopes is then for that transport to decide, as the mailserver
-// does with its key. It is not a field of the request, so no client can claim it.
+// WithMailAccess returns a context under which a transport may query MailTopic for its clients.
+// Who may have envelopes is then for that transport to decide, as the mailserver does with its key.
+// It is not a field of the request, so no client can claim it.
 func WithMailAccess(ctx context.Context) context.Context {
 	return context.WithValue(ctx, mailAccess{}, true)
 }

@@ -75,7 +75,7 @@ func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page
 func (n *Node) PID() *actor.PID { return n.tree.PID() }
 
 // Service is what further transports plug into, such as packages mail and httpapi. Their
-// clients get Waku v1 envelopes only under messages.WithMailAccess.
+// clients get stored Waku v1 envelopes only under messages.WithMailAccess.
 func (n *Node) Service() transport.Service { return n.tree }
 
 // Supervise runs a plugged-in part's blocking work under an actor of the given kind, and again after

@@ -27,7 +27,7 @@ func (n *Node) Subscribe(ctx context.Context, pubsubTopic string, contentTopics 
 	link.ctx, link.cancel = context.WithCancelCause(context.Background())
 	context.AfterFunc(link.ctx, link.closeChannel)
 	s := &Subscription{C: link.entries, node: n, link: link}
-	if err := n.tree.Subscribe(messages.WithMailAccess(ctx), link, &messages.Subscribe{PubsubTopic: pubsubTopic, ContentTopics: contentTopics}); err != nil {
+	if err := n.tree.Subscribe(ctx, link, &messages.Subscribe{PubsubTopic: pubsubTopic, ContentTopics: contentTopics}); err != nil {
 		s.end(ctx) // the request may yet succeed, and this one follows it
 		return nil, err
 	}

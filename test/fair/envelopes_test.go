@@ -3,7 +3,6 @@
 package fair
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"strings"
@@ -16,14 +15,6 @@ import (
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 	"github.com/wakurouter/wakurouter/transport/mail"
 )
-
-// pluggedLink is a client of a transport that an embedding program has written.
-type pluggedLink struct{ ctx context.Context }
-
-func (pluggedLink) Peer() string                             { return "stranger" }
-func (l pluggedLink) Context() context.Context               { return l.ctx }
-func (pluggedLink) Push(pushes []messages.Push) (int, error) { return len(pushes), nil }
-func (pluggedLink) Close(messages.CloseReason)               {}
 
 func TestOnlyTheMailserverAndTheProgramReadEnvelopes(t *testing.T) {
 	onBothBackends(t, func(t *testing.T, open func(*testing.T) store.Backend) {
@@ -66,12 +57,6 @@ func TestOnlyTheMailserverAndTheProgramReadEnvelopes(t *testing.T) {
 			c.query.Peer = "stranger"
 			if page, err := node.Service().Query(t.Context(), c.query); messages.AsFailure(err).GetCode() != c.code || len(page.GetEntries()) > 0 {
 				t.Errorf("%s, a plugged transport got %d envelopes and %v", name, len(page.GetEntries()), err)
-			}
-		}
-		for dialect := range messages.Dialect_name {
-			request := &messages.Subscribe{PubsubTopic: messages.MailTopic, Dialect: messages.Dialect(dialect)}
-			if err := node.Service().Subscribe(t.Context(), pluggedLink{t.Context()}, request); messages.AsFailure(err).GetCode() != messages.Code_CODE_UNSUPPORTED_TOPIC {
-				t.Errorf("a plugged transport's subscription in %v got %v", request.Dialect, err)
 			}
 		}
 

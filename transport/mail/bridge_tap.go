@@ -58,7 +58,7 @@ func (t *tap) keep(link *tapLink, pubsubTopic string) {
 func (t *tap) subscribe(pubsubTopic string) (*tapLink, error) {
 	link := &tapLink{tap: t}
 	link.ctx, link.cancel = context.WithCancelCause(t.server.ctx)
-	err := t.server.service.Subscribe(messages.WithMailAccess(link.ctx), link, &messages.Subscribe{PubsubTopic: pubsubTopic, Replace: true})
+	err := t.server.service.Subscribe(link.ctx, link, &messages.Subscribe{PubsubTopic: pubsubTopic, Replace: true})
 	if err != nil {
 		link.cancel(err)
 	}

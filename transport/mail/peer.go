@@ -150,7 +150,7 @@ func (p *peer) update(status wakuv1.Status) (err error) {
 	default:
 		request := &messages.Subscribe{PubsubTopic: messages.MailTopic, Dialect: messages.Dialect_DIALECT_MAIL, Replace: true}
 		request.ContentTopics, request.Bloom = status.Interest.Filters()
-		err = p.server.service.Subscribe(messages.WithMailAccess(p.Context()), p, request)
+		err = p.server.service.Subscribe(p.Context(), p, request)
 	}
 	if err != nil && messages.AsFailure(err).GetCode() != messages.Code_CODE_NOT_FOUND {
 		return errNoSession.because(err)

@@ -51,6 +51,7 @@ func (r Rules) CheckSubscribe(request *messages.Subscribe) error {
 	if request.Dialect < 0 || request.Dialect >= outbox.Dialects {
 		return messages.Failf(messages.Code_CODE_BAD_REQUEST, "dialect %d is unknown", request.Dialect)
 	}
+	// Live envelopes need no key, but are not for the dialects of Waku v2.
 	isMail := request.PubsubTopic == messages.MailTopic &&
 		(request.Dialect == messages.Dialect_DIALECT_MAIL || request.Dialect == messages.Dialect_DIALECT_LOCAL)
 	if request.PubsubTopic == "" || isMail {
@@ -67,16 +68,12 @@ func (r Rules) MayQuery(query *messages.Query) error {
 	return forbidden(r.QueryHook(query))
 }
 
-// MayReadMail is the one rule on who reads Waku v1 envelopes, which no query or subscription
-// finds unless it names their pubsub topic. They are the mailserver's to give, since it may ask
-// for a key, and the embedding program's, whose queries name no asker.
-func (r Rules) MayReadMail(ctx context.Context, request interface{ GetPubsubTopic() string }) error {
-	switch query, isQuery := request.(*messages.Query); {
-	case request.GetPubsubTopic() != messages.MailTopic || messages.HasMailAccess(ctx):
-		return nil
-	case !isQuery:
-		return r.checkServed(messages.MailTopic)
-	case query.Peer == "" && len(query.Address) == 0:
+// MayReadMail is the one rule on who reads stored Waku v1 envelopes, which no query finds unless it
+// names their pubsub topic. They are the mailserver's to give, since it may ask for a key, and the
+// embedding program's, whose queries name no asker.
+func MayReadMail(ctx context.Context, query *messages.Query) error {
+	isTheProgram := query.GetPeer() == "" && len(query.GetAddress()) == 0
+	if query.GetPubsubTopic() != messages.MailTopic || isTheProgram || messages.HasMailAccess(ctx) {
 		return nil
 	}
 	return messages.Failf(messages.Code_CODE_BAD_REQUEST, "pubsub topic %s is reserved for Waku v1", messages.MailTopic)
