@@ -88,7 +88,7 @@ func (t *Turns) Join(sender Sender) (*Place, error) {
 	}
 	t.refused.Inc()
 	greediest := t.greediest()
-	if greediest == p || t.ousted >= t.maxPlaces { // the ousted may be held up in a hook
+	if greediest == p || t.ousted >= t.maxOusted(p, greediest) {
 		t.vacate(p)
 		return nil, t.errFull()
 	}
@@ -97,6 +97,15 @@ func (t *Turns) Join(sender Sender) (*Place, error) {
 	t.ousted++
 	close(greediest.called)
 	return p, nil
+}
+
+// maxOusted bounds the queries that are held up in a hook, though they have lost their place.
+// Neighbours get half of that, or one address with ever new peer ids would keep all others out.
+func (t *Turns) maxOusted(newcomer, greediest *Place) int {
+	if newcomer.address == greediest.address {
+		return (t.maxPlaces + 1) / 2
+	}
+	return t.maxPlaces
 }
 
 func (t *Turns) errFull() error {

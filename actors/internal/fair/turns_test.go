@@ -141,3 +141,15 @@ func TestPlacesAndTurnsStayBoundedAndAllComeBack(t *testing.T) {
 		}
 	})
 }
+
+func TestAnAddressWhoseQueriesSitInAHookLeavesOthersAPlace(t *testing.T) {
+	turns := NewTurns(256, 4, nil)
+	for id := range 5 { // each new one ousts some of its neighbours
+		for range 256 {
+			_, _ = turns.Join(from(nat, fmt.Sprint(id))) // most are refused, and none leaves
+		}
+	}
+	if _, err := turns.Join(from(elsewhere, "phone")); err != nil {
+		t.Error(err)
+	}
+}
