@@ -5,11 +5,11 @@ import (
 	"time"
 
 	"github.com/wakurouter/wakurouter/actors/internal/archive"
+	"github.com/wakurouter/wakurouter/actors/internal/fair"
 	"github.com/wakurouter/wakurouter/store"
 )
 
-// settleBounds makes the policy, and puts its bounds in the configuration for all that is sized
-// by them. If the archive cannot be asked now, retention tries again and says so.
+// settleBounds makes the policy.
 func (w *wiring) settleBounds() {
 	c := &w.config
 	if c.Store == nil {
@@ -25,9 +25,15 @@ func (w *wiring) settleBounds() {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), surveyTimeout)
 	defer cancel()
-	if err := w.policy.Update(ctx); err == nil || w.policy.Bounds() != (store.Retention{}) {
-		c.Retention = w.policy.Bounds()
+	_ = w.policy.Update(ctx) // retention tries again, and says so
+}
+
+// quota follows the archive's bounds. A node without history needs none.
+func (w *wiring) quota() fair.Quota {
+	if w.policy == nil {
+		return fair.Quota{}
 	}
+	return fair.QuotaFor(w.config.Limits.AddressQuota, w.policy.BoundsOrGiven())
 }
 
 // Retention returns the bounds in force, which another node may change in a shared store.

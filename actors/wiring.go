@@ -88,7 +88,7 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
 	w.entrance = &entrance{
 		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, running: running, judge: config.Judge,
-		intake: fair.NewIntake(config.Limits.PublishBytes, fair.QuotaFor(config.Limits.AddressQuota, config.Store, w.config.Retention), config.Metrics),
+		intake: fair.NewIntake(config.Limits.PublishBytes, w.quota, config.Metrics),
 	}
 	w.turns = archive.NewTurns(config.Limits.Queries, config.Store, config.Metrics)
 	if config.Store != nil && config.SharedStore {

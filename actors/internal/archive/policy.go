@@ -72,6 +72,14 @@ func (p *Policy) Bounds() store.Retention {
 	return cmp.Or(p.inForce.Load(), &bounds{}).retention()
 }
 
+// BoundsOrGiven returns those in force or, until there are any, the node's own.
+func (p *Policy) BoundsOrGiven() store.Retention {
+	if inForce := p.inForce.Load(); inForce != nil {
+		return inForce.retention()
+	}
+	return p.Given
+}
+
 // IsPast reports whether a message of that time would only be trimmed again.
 func (p *Policy) IsPast(unixNanos int64) bool {
 	age := p.Bounds().Age

@@ -25,11 +25,11 @@ type Intake struct {
 	byPeer    map[Sender]int64
 }
 
-// NewIntake returns one for a limit in bytes, of which half may wait for the store. The
-// registerer may be nil.
-func NewIntake(limit int64, quota Quota, registerer prometheus.Registerer) *Intake {
+// NewIntake returns one for a limit in bytes, of which half may wait for the store. It asks for
+// the quota with each message that is to be charged. The registerer may be nil.
+func NewIntake(limit int64, quota func() Quota, registerer prometheus.Registerer) *Intake {
 	return &Intake{
-		limit: limit, spending: spending{Quota: quota, began: time.Now(), accounts: newAccounts(quotaFade)},
+		limit: limit, spending: spending{quota: quota, began: time.Now(), accounts: newAccounts(quotaFade)},
 		overQuota: refusals(registerer, "history"), overShare: refusals(registerer, "publishes"),
 		byAddress: map[netip.Prefix]int64{}, byPeer: map[Sender]int64{},
 	}
@@ -59,19 +59,17 @@ func (in *Intake) Admit(request *messages.Publish, weight int64) (Pass, error) {
 	return p, err
 }
 
-func (p *Pass) charge(request *messages.Publish, held int64) error {
+func (p *Pass) charge(request *messages.Publish, held int64) (err error) {
 	in, address := p.intake, addressOf(request)
 	if !address.IsValid() || request.Exempt {
 		return nil
 	}
 	p.sender = SenderOf(request)
-	if in.spending.PerDay > 0 && !address.IsLoopback() && !request.Message.GetEphemeral() {
-		cost := in.spending.costOf(p.weight)
-		if refusal := in.spending.spend(p.sender, cost, request.Origin); refusal != nil {
+	if !address.IsLoopback() && !request.Message.GetEphemeral() {
+		if p.cost, err = in.spending.spend(p.sender, p.weight, request.Origin); err != nil {
 			in.overQuota.Inc()
-			return refusal
+			return err
 		}
-		p.cost = cost
 	}
 	if isBusy := held > in.limit/16; isBusy {
 		if p.shared = in.share(p.sender, p.weight, held); !p.shared {
@@ -121,7 +119,7 @@ func (p Pass) Finished(err error) {
 // Held returns the weight of the messages in progress.
 func (in *Intake) Held() int64 { return in.held.Load() }
 
-// Warnings has one while the quota refuses a sender.
+// Warnings names the latest relay peer and the latest other sender that the quota refuses.
 func (in *Intake) Warnings() []*messages.Warning { return in.spending.warnings() }
 
 func subtract[Key comparable](sums map[Key]int64, key Key, amount int64) {

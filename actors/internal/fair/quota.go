@@ -34,10 +34,10 @@ type Quota struct {
 }
 
 // QuotaFor returns the quota that the operator has set or, if that is zero, one that suits the
-// bounds of the archive. A negative setting lifts it, and a node without history needs none.
-func QuotaFor(setting int64, history store.Backend, bounds store.Retention) Quota {
+// bounds of the archive. A negative setting lifts it.
+func QuotaFor(setting int64, bounds store.Retention) Quota {
 	switch {
-	case history == nil || setting < 0:
+	case setting < 0:
 		return Quota{}
 	case setting > 0:
 		return Quota{PerDay: setting}
@@ -60,35 +60,48 @@ func (q Quota) allowance() float64 { return float64(q.PerDay) * float64(quotaFad
 
 // spending applies a quota.
 type spending struct {
-	Quota
+	quota func() Quota
 	began time.Time
 
 	mu       sync.Mutex
 	accounts accounts
-	// latest is the last refusal, which holds until an instant.
-	latest struct {
-		network netip.Prefix
-		relayed bool
-		until   instant
-	}
+	// The latest refusals. That of a relay peer is kept apart, since only the warning tells of it.
+	published, relayed overdraft
 }
 
-// spend lets a peer use no more than it leaves of its address's allowance. So one greedy peer
-// leaves half to its neighbours, two leave a third, and all give way as the neighbours use theirs.
-func (s *spending) spend(sender Sender, cost float64, origin messages.Origin) *messages.Failure {
+// overdraft is an address that is refused until an instant.
+type overdraft struct {
+	network netip.Prefix
+	until   instant
+}
+
+// spend returns what it has charged for a message of a weight. A peer may use no more than it leaves
+// of its address's allowance. So one greedy peer leaves half to its neighbours, two leave a third,
+// and all give way as the neighbours use theirs.
+func (s *spending) spend(sender Sender, weight int64, origin messages.Origin) (cost float64, err error) {
+	quota := s.quota()
+	if quota.PerDay == 0 {
+		return 0, nil
+	}
+	cost = quota.costOf(weight)
+	// A message that is too large for any allowance passes when little has been used.
+	most := max(quota.allowance()-2*cost, quota.allowance()/2)
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := time.Since(s.began)
 	address, peer := s.accounts.balances(sender, now)
-	// A message that is too large for any allowance passes when little has been used.
-	most := max(s.allowance()-2*cost, s.allowance()/2)
 	if address+peer <= most {
 		s.accounts.charge(sender, cost, now)
-		return nil
+		return cost, nil
 	}
 	wait := time.Duration(float64(quotaFade)*math.Log((address+peer)/most)).Truncate(time.Minute) + time.Minute
-	s.latest.network, s.latest.relayed, s.latest.until = sender.network, origin == messages.Origin_ORIGIN_RELAY, now+wait
-	return refusal(wait, "this sender has used its quota of the node's history")
+	if latest := (overdraft{sender.network, now + wait}); origin == messages.Origin_ORIGIN_RELAY {
+		s.relayed = latest
+	} else {
+		s.published = latest
+	}
+	return 0, refusal(wait, "this sender has used its quota of the node's history")
 }
 
 func (s *spending) refund(sender Sender, cost float64) {
@@ -100,13 +113,16 @@ func (s *spending) refund(sender Sender, cost float64) {
 func (s *spending) warnings() []*messages.Warning {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Since(s.began) >= s.latest.until {
+	now := time.Since(s.began)
+	return append(
+		s.relayed.warnings(now, "it is a relay peer, so name it with --peer if its traffic is wanted"),
+		s.published.warnings(now, "raise address-quota if that is real use")...)
+}
+
+func (o overdraft) warnings(now instant, cure string) []*messages.Warning {
+	if now >= o.until {
 		return nil
 	}
-	cure := "raise address-quota if that is real use"
-	if s.latest.relayed {
-		cure = "it is a relay peer, so name it with --peer if its traffic is wanted"
-	}
-	address := strings.TrimSuffix(s.latest.network.String(), "/32")
+	address := strings.TrimSuffix(o.network.String(), "/32")
 	return []*messages.Warning{messages.Warnf("quota_refusing", "messages from %s are refused, since it has used its quota of history: %s", address, cure)}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -19,11 +20,8 @@ var (
 	tenGB     = store.Retention{Age: 30 * day, Bytes: 10e9}
 )
 
-// someStore is never called.
-type someStore struct{ store.Backend }
-
 func intakeFor(bounds store.Retention) *Intake {
-	return NewIntake(64<<20, QuotaFor(0, someStore{}, bounds), nil)
+	return NewIntake(64<<20, func() Quota { return QuotaFor(0, bounds) }, nil)
 }
 
 // send passes a message of a size through at once.
@@ -111,6 +109,21 @@ func TestARefusalSaysWhenToRetryAndWarnsUntilThen(t *testing.T) {
 	}
 }
 
+func TestAFloodOfRefusalsDoesNotHideThatARelayPeersMessagesAreDropped(t *testing.T) {
+	in := intakeFor(store.Retention{Bytes: 20e6})
+	for relayed := (&messages.Publish{Address: elsewhere.AsSlice(), Origin: messages.Origin_ORIGIN_RELAY}); ; {
+		if _, err := in.Admit(relayed, 100_000); err != nil {
+			break
+		}
+	}
+	in.sendUntilRefused(nat, "greedy", 100_000)
+	for _, want := range []string{elsewhere.String(), "--peer", nat.String(), "address-quota"} {
+		if warnings := fmt.Sprint(in.Warnings()); !strings.Contains(warnings, want) {
+			t.Errorf("no %s in %s", want, warnings)
+		}
+	}
+}
+
 func TestManyAddressesAndPeerIDsWashNoAccountOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		in, random := intakeFor(store.Retention{Bytes: 500e6}), rand.New(rand.NewPCG(1, 2))
@@ -146,14 +159,13 @@ func TestWhatIsNotStoredCostsNoQuota(t *testing.T) {
 
 func TestTheSettingOutranksTheBounds(t *testing.T) {
 	byCount := store.Retention{Messages: 10}
-	if set, off, storeless := QuotaFor(5e9, someStore{}, byCount), QuotaFor(-1, someStore{}, byCount), QuotaFor(5e9, nil, byCount); set != (Quota{PerDay: 5e9}) ||
-		off != (Quota{}) || storeless != (Quota{}) {
-		t.Errorf("set: %v, off: %v, without history: %v", set, off, storeless)
+	if set, off := QuotaFor(5e9, byCount), QuotaFor(-1, byCount); set != (Quota{PerDay: 5e9}) || off != (Quota{}) {
+		t.Errorf("set: %v, off: %v", set, off)
 	}
 }
 
 func TestMessagesStuckInTheStoreDoNotStopTheirSender(t *testing.T) {
-	in := NewIntake(64<<20, Quota{}, nil)
+	in := NewIntake(64<<20, func() Quota { return Quota{} }, nil)
 	var stuck []Pass
 	for {
 		pass, err := in.Admit(&messages.Publish{Address: nat.AsSlice()}, 100_000)

@@ -113,7 +113,10 @@ func (r *Router) accept(request *messages.Publish) (entry *messages.Entry, err e
 		return nil, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "this message has crashed an actor %d times", suspects.MaxStrikes)
 	}
 	r.inHand = entry
-	return entry, r.Allow(&messages.Publish{PubsubTopic: topic, Message: request.Message, Origin: request.Origin, Peer: request.Peer, Missed: request.Missed})
+	return entry, r.Allow(&messages.Publish{
+		PubsubTopic: topic, Message: request.Message, Origin: request.Origin, Missed: request.Missed,
+		Peer: request.Peer, Address: request.Address, Exempt: request.Exempt,
+	})
 }
 
 func (r *Router) whyNotStored(entry *messages.Entry) string {
