@@ -20,6 +20,8 @@ const (
 	maxIntake = 20_000
 	// A busy node is offered a message again every busyRetry, until it has been busy for busyFor.
 	busyRetry, busyFor = 20 * time.Millisecond, 5 * time.Second
+	// shareWait is what the node asks of a peer that has too much in progress. One over its quota is asked for more.
+	shareWait = time.Second
 	// maxControlEntries bounds a control message, whose entries take far more memory than bytes.
 	maxControlEntries = 4096
 	seqnoSize         = 8
@@ -180,14 +182,14 @@ func (t *intake) deliver(from *link, s sighting, request *messages.Publish) bool
 	r := t.relay
 	r.locked(func() { request.Address, request.Exempt = from.address, from.named || from.dialled })
 	for refusal := r.config.Receive(request); refusal != nil; refusal = r.config.Receive(request) {
-		switch {
+		switch wait := time.Duration(refusal.RetryAfterSeconds) * time.Second; {
 		case r.isStopping():
 			t.turnAway(from)
 			return false
-		case refusal.RetryAfterSeconds > 1:
+		case wait > shareWait:
 			r.metrics.dropped(overQuota, 1)
 			return false
-		case refusal.RetryAfterSeconds == 1:
+		case wait > 0:
 			t.turn.Unlock()
 			sleep(r.ctx, busyRetry)
 			if t.turn.Lock(); t.isKnown(s) { // another peer's copy came meanwhile
