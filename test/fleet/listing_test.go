@@ -218,6 +218,15 @@ func TestNoNoteIsTrustedOverTheArchive(t *testing.T) {
 	}
 }
 
+func TestAPeerThatWasEmptyIsAskedAgainAtTheNextStart(t *testing.T) {
+	t.Parallel()
+	source := strictSource(t, func(*messages.Query) {})
+	config := supervisor.Config{Cluster: filledTopics, DataDir: t.TempDir(), StorePeers: source.Addrs()[:1]}
+	catchUpOnce(t, config)
+	fill(t, source, 10, 9*day)
+	awaitCount(t, harness.Embed(t, config), "messages_total", 10, "copied")
+}
+
 func TestAnArchiveThatIsUnchangedIsNotListedAgain(t *testing.T) {
 	t.Parallel()
 	var old atomic.Int64

@@ -45,6 +45,9 @@ func (n *peerNotes) inherit(topics []string) spans {
 	if slices.ContainsFunc(topics, func(topic string) bool { return !slices.Contains(n.Topics, topic) }) {
 		return nil
 	}
+	if !slices.ContainsFunc(n.Spans, func(s span) bool { return s.Count > 0 }) {
+		return nil // the peer may have been filled since, and to ask costs little
+	}
 	var all spans
 	for _, s := range n.Spans {
 		if s.inherited = true; s.isEmpty() || s.Start < all.end() {
