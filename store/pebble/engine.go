@@ -62,6 +62,12 @@ func (s *shard) openEngine(fault error) (*engine, error) {
 		return nil, cmp.Or(e.fuse.err(), unopenable(s.dir, err))
 	}
 	e.fuse.opened()
+	// In its first log Pebble marks no syncs, so damage there could not be told from a crash.
+	if !exists {
+		if err := e.Flush(); err != nil {
+			return nil, errors.Join(err, e.Close())
+		}
+	}
 	return e, nil
 }
 

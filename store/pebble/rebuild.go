@@ -22,9 +22,14 @@ func (s *shard) namesOf(suffix string) ([]string, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
-	names = slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, suffix) })
+	return ofKind(names, suffix), err
+}
+
+// ofKind returns the names with a suffix, in the order of their numbers.
+func ofKind(names []string, suffix string) []string {
+	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !strings.HasSuffix(name, suffix) || incidental(name) })
 	slices.SortFunc(names, func(a, b string) int { return cmp.Or(len(a)-len(b), strings.Compare(a, b)) })
-	return names, err
+	return names
 }
 
 func (s *shard) sizeOf(suffix string) (size int64, err error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/dustin/go-humanize"
@@ -103,7 +104,7 @@ type patient struct {
 func (s *shard) examine(ctx context.Context) (*patient, error) {
 	p := &patient{shard: s}
 	files, err := listTables(s.options.FS, s.dir)
-	if errors.Is(err, ErrDamaged) {
+	if errors.Is(err, ErrDamaged) || errors.Is(err, syscall.EIO) {
 		p.ruined = true
 		p.needs, err = s.rebuildingNeeds()
 		return p, err

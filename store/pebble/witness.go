@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"slices"
-	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/record"
@@ -63,8 +61,11 @@ func checkWhole(disk vfs.FS, dir string, names []string) error {
 	if err != nil || !db.Exists {
 		return err
 	}
-	// The options are written after the first log, and from then on there is always one.
-	if db.OptionsFilename != "" && !slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, logSuffix) }) {
+	if logs := ofKind(names, logSuffix); len(logs) > 0 {
+		if err := checkLog(disk, disk.PathJoin(dir, logs[len(logs)-1])); err != nil {
+			return err
+		}
+	} else if db.OptionsFilename != "" { // which are written after the first log, and from then on there is always one
 		return errors.New("its .log file, which holds the newest messages, is missing")
 	}
 	witness, err := readFile(disk, disk.PathJoin(dir, witnessFile))
