@@ -3,6 +3,7 @@ package pebble
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 	"google.golang.org/protobuf/proto"
@@ -35,7 +36,7 @@ func (s *shard) reconcile(e *engine) error {
 	}
 	c := &reconciler{editor: editor{engine: e, batch: e.NewBatch()}, damage: record}
 	defer c.batch.Close()
-	for _, step := range []func() error{c.gatherClues, c.settleBodies, c.settleHeads, c.dropStaleRows, c.reindex} {
+	for _, step := range []func() error{c.dropDeleted, c.gatherClues, c.settleBodies, c.settleHeads, c.dropStaleRows, c.reindex} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -47,6 +48,35 @@ func (s *shard) reconcile(e *engine) error {
 	record.Pending = nil
 	e.fuse.guard(func() error { return s.writeDamage(record) })
 	return nil
+}
+
+// dropDeleted drops the rows that are back only because their deletion was lost.
+func (c *reconciler) dropDeleted() error {
+	dropIfDeleted := func(at ref, key, _ []byte, r *reader) error {
+		deleted, err := c.wasDeleted(at, r)
+		if deleted {
+			c.drop(key, nil)
+		}
+		return err
+	}
+	return errors.Join(
+		c.walk(slices.Concat(c.Pending.entriesIn(tableBodies), c.Pending.within(tablesSpan(indexTimeHash, indexMail))), refVisitor(dropIfDeleted)),
+		c.walk(c.Pending.entriesIn(tableHeads), headVisitor(func(h *head, r *reader) error {
+			return dropIfDeleted(h.ref(), h.ref().key(nil, tableHeads), nil, r)
+		})))
+}
+
+// wasDeleted reports whether an entry lacks the row of its hash, where no damage can have taken that.
+func (c *reconciler) wasDeleted(at ref, r *reader) (bool, error) {
+	key := hashKey(nil, at[timeSize:])
+	if c.Spans.hold(key) {
+		return false, nil
+	}
+	if !r.SeekGE(key) {
+		return r.Error() == nil, r.Error()
+	}
+	value, err := r.ValueAndErr()
+	return err == nil && (!bytes.Equal(r.Key(), key) || !bytes.Equal(value, at[:timeSize])), err
 }
 
 func (c *reconciler) gatherClues() error {

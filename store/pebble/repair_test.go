@@ -150,6 +150,39 @@ func TestTablesLostOrCutShort(t *testing.T) {
 	}
 }
 
+func TestWhatWasTrimmedStaysSoWhenItsDeletionIsLost(t *testing.T) {
+	t.Parallel()
+	entries := chat(0, 20, 10)
+	a := usedArchive{MemFS: vfs.NewCrashableMem(), entries: entries[10:], harms: new(0)}
+	backend := open(t, memDir, small(a.MemFS, 1))
+	storetest.Append(t, backend, entries)
+	must(t, backend.SetNote(t.Context(), "bounds", []byte("kept")))
+	closeBackend(t, backend)
+	backend = open(t, memDir, small(a.MemFS, 1))
+	_, err := backend.Trim(t.Context(), store.Retention{Messages: 10}, at(0))
+	must(t, err)
+	closeBackend(t, backend)
+
+	// This turns the log into tables of bodies, heads and the rest, and compacts none.
+	options := &engine.Options{FS: a.MemFS, Logger: quiet{}, DisableAutomaticCompactions: true}
+	options.Experimental.SpanPolicyFunc = func(start []byte) (engine.SpanPolicy, []byte, error) {
+		if len(start) > 0 && start[0] <= 2 {
+			return engine.SpanPolicy{}, []byte{start[0] + 1}, nil
+		}
+		return engine.SpanPolicy{}, nil, nil
+	}
+	db, err := engine.Open(memShard, options)
+	must(t, err)
+	must(t, db.Close())
+	tables := a.tables(t)
+	for _, path := range tables[len(tables)-3 : len(tables)-1] {
+		a.write(t, path, nil)
+	}
+	if lost := a.repair(t); len(lost) > 0 {
+		t.Fatalf("%d entries are lost", len(lost))
+	}
+}
+
 func TestRepairIsKilledAtEveryPoint(t *testing.T) {
 	t.Parallel()
 	pristine := newUsedArchive(t)
