@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -189,6 +190,14 @@ func TestAnArchiveKeepsItsBounds(t *testing.T) {
 			a.wantKept(f, 96)
 			f.wantNoWarnings()
 		},
+		"a record that is lost stops no named bound, and lets no default in": func(_ *testing.T, a *archiveUnderTest) {
+			a.start(store.Retention{Age: 1000 * day}, store.Unnamed{}).stop()
+			a.fill(20*day, 0)
+			a.Backend = damagedNotes{a.Backend, a.Backend.(store.Notebook)}
+			f := a.start(store.Retention{Age: 10 * day, Messages: 90}, store.Unnamed{Age: true})
+			a.wantKept(f, 90)
+			f.wantWarning("retention_unset", "retention-age")
+		},
 		"a damaged record counts as none": func(t *testing.T, a *archiveUnderTest) {
 			a.fill(900*day, 0)
 			if err := a.Backend.(store.Notebook).SetNote(t.Context(), "retention", []byte(`{"age_ns":1,"messages":"`)); err != nil {
@@ -212,7 +221,52 @@ func TestAnArchiveKeepsItsBounds(t *testing.T) {
 			a.fill(900*day, 0)
 			a.wantKept(strict, 100)
 		},
+		"and the one that deletes says so": func(_ *testing.T, a *archiveUnderTest) {
+			a.shared = true
+			running := a.start(store.Retention{Age: 1000 * day}, store.Unnamed{})
+			running.awaitTrim()
+			a.fill(100*day, 0)
+			a.Backend = withNotes{untrimmable{a.Backend}, a.Backend.(store.Notebook)}
+			a.start(store.Retention{Age: 30 * day}, store.Unnamed{})
+			running.wantWarning("retention_changed", "deleted 70 messages")
+		},
 	})
+}
+
+type withNotes struct {
+	store.Backend
+	store.Notebook
+}
+
+type damagedNotes withNotes
+
+func (damagedNotes) Note(context.Context, string) ([]byte, error) { return nil, store.ErrDamagedNote }
+
+// overtaken lets something happen just after its first note was read.
+type overtaken struct {
+	*postgres.Backend
+	meanwhile func()
+}
+
+func (o overtaken) Note(ctx context.Context, name string) ([]byte, error) {
+	defer o.meanwhile()
+	return o.Backend.Note(ctx, name)
+}
+
+func TestDefaultsDoNotReplaceBoundsThatWereNamedAtTheSameMoment(t *testing.T) {
+	t.Parallel()
+	backend, err := postgres.Open(t.Context(), pgtest.Start(t).NewDatabase(t), postgres.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = backend.Close() })
+	first, second := &archiveUnderTest{Backend: backend, t: t, shared: true}, &archiveUnderTest{t: t, shared: true}
+	named := store.Retention{Age: 1000 * day}
+	second.Backend = overtaken{backend, sync.OnceFunc(func() { first.start(named, store.Unnamed{}) })}
+	f := second.start(byDefault, noneNamed)
+	if f.awaitTrim(); f.Retention() != named {
+		t.Errorf("the bounds are %v, want %v", f.Retention(), named)
+	}
 }
 
 func TestAJumpOfTheClockDeletesNothing(t *testing.T) {
@@ -251,6 +305,16 @@ func TestAJumpOfTheClockDeletesNothing(t *testing.T) {
 			f := a.start(byDefault, noneNamed)
 			f.wantWarning("retention_held", "42 days")
 			a.wantKept(f, 100)
+		},
+		"and is not blamed for what was due anyway": func(t *testing.T, a *archiveUnderTest) {
+			a.fill(40*day, time.Hour)
+			a.setClock(-10 * time.Minute)
+			a.Backend = withNotes{untrimmable{a.Backend}, a.Backend.(store.Notebook)} // as a partition waits to go whole
+			f := a.start(named, store.Unnamed{})
+			a.setClock(0)
+			if f.awaitTrim(); f.warning("retention_held") != "" {
+				t.Error(f.warning("retention_held"))
+			}
 		},
 		"unless it costs under a tenth": func(_ *testing.T, a *archiveUnderTest) {
 			a.fill(25*day, 0)

@@ -1,6 +1,12 @@
 package store
 
-import "context"
+import (
+	"context"
+	"errors"
+)
+
+// ErrDamagedNote is wrapped by the reading of a note that is lost. It can be set again.
+var ErrDamagedNote = errors.New("a note is damaged")
 
 // Notebook is a Backend that also keeps a few small facts about its archive, such as its
 // bounds. They go wherever the archive goes, and all the nodes that share it see the same.

@@ -3,8 +3,11 @@ package pebble
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"net/url"
+
+	"github.com/wakurouter/wakurouter/store"
 )
 
 const (
@@ -23,7 +26,11 @@ func (b *Backend) Note(ctx context.Context, name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return readSealed(b.folder.fs, path)
+	note, err := readSealed(b.folder.fs, path)
+	if errors.Is(err, ErrDamaged) {
+		err = fmt.Errorf("%w: %w", store.ErrDamagedNote, err)
+	}
+	return note, err
 }
 
 // SetNote implements store.Notebook. Setting a note to what it is needs no room on the disk.

@@ -75,7 +75,7 @@ func TestFirstNoteFormatOutlivesAShardAndShowsDamage(t *testing.T) {
 	expectNote(t, backend, "bounds", "123456789")
 
 	must(t, os.WriteFile(name, []byte("note 1 cbf43926\n023456789"), 0o600))
-	if got, err := backend.Note(t.Context(), "bounds"); !errors.Is(err, pebble.ErrDamaged) {
+	if got, err := backend.Note(t.Context(), "bounds"); !errors.Is(err, store.ErrDamagedNote) {
 		t.Fatalf("an altered note is %q, %v", got, err)
 	}
 	must(t, backend.SetNote(t.Context(), "bounds", []byte("anew")))

@@ -27,18 +27,28 @@ func (b *Backend) Note(ctx context.Context, name string) (value []byte, err erro
 
 // SetNote replaces what is kept under a name, for every node of the database.
 func (b *Backend) SetNote(ctx context.Context, name string, value []byte) error {
-	set := func(conn *pgx.Conn) error {
-		_, err := conn.Exec(ctx, setNote, name, value)
+	_, err := b.writeNote(ctx, setNote, name, value)
+	return err
+}
+
+// SwapNote is SetNote, unless another node has changed the note since Note returned old.
+func (b *Backend) SwapNote(ctx context.Context, name string, old, value []byte) (swapped bool, err error) {
+	return b.writeNote(ctx, setNote+` WHERE notes.value = $3`, name, value, old)
+}
+
+func (b *Backend) writeNote(ctx context.Context, sql string, args ...any) (written bool, err error) {
+	write := func(conn *pgx.Conn) error {
+		outcome, err := conn.Exec(ctx, sql, args...)
+		written = outcome.RowsAffected() > 0
 		return err
 	}
-	err := b.writers.do(ctx, set)
-	if !hasCode(err, codeNoTable) {
-		return err
+	if err = b.writers.do(ctx, write); hasCode(err, codeNoTable) {
+		err = b.writers.transact(ctx, func(tx pgx.Tx) error {
+			if _, err := tx.Exec(ctx, lockSchema+"; "+createNotes); err != nil {
+				return err
+			}
+			return write(tx.Conn())
+		})
 	}
-	return b.writers.transact(ctx, func(tx pgx.Tx) error {
-		if _, err := tx.Exec(ctx, lockSchema+"; "+createNotes); err != nil {
-			return err
-		}
-		return set(tx.Conn())
-	})
+	return written && err == nil, err
 }

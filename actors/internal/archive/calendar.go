@@ -3,6 +3,7 @@ package archive
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"sync/atomic"
@@ -68,7 +69,7 @@ func (c *Calendar) resume(ctx context.Context) error {
 		return nil
 	}
 	note, err := c.notebook.Note(ctx, clockNote)
-	if err != nil {
+	if err != nil && !errors.Is(err, store.ErrDamagedNote) {
 		return err
 	}
 	last, err := strconv.ParseInt(string(note), 10, 64)
@@ -88,11 +89,8 @@ func (c *Calendar) advance(ctx context.Context, age time.Duration) error {
 	wall := c.wall().Round(0)
 	next := hold{since: cmp.Or(c.hold.Load(), &hold{since: time.Now()}).since, jump: wall.Sub(c.Now())}
 	if age > 0 && next.jump > leastJump && time.Since(next.since) < holdFor {
-		usage, err := measure(ctx, c.store)
-		if next.total = usage.Messages; err == nil {
-			next.doomed, err = older(ctx, c.store, wall.Add(-age), next.total)
-		}
-		if err != nil {
+		var err error
+		if next.doomed, next.total, err = between(ctx, c.store, c.Now().Add(-age), wall.Add(-age)); err != nil {
 			return fmt.Errorf("cannot tell what a jump of the clock would delete: %w", err)
 		}
 	}

@@ -3,6 +3,7 @@ package archive
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -24,6 +25,9 @@ func (p *Policy) readFilled(ctx context.Context) error {
 		return nil
 	}
 	note, err := p.Notebook.Note(ctx, filledNote)
+	if errors.Is(err, store.ErrDamagedNote) {
+		return nil // the next trim for count or size sets it again
+	}
 	if slices.Equal(note, p.encodeBounds()) {
 		p.filledUnder.Store(new(p.Bounds()))
 	}

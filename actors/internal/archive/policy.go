@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -32,8 +33,10 @@ type Policy struct {
 
 	inForce     atomic.Pointer[bounds]
 	filledUnder atomic.Pointer[store.Retention]
-	// namedAnew says that the operator has changed a bound, until retention takes note.
-	namedAnew, unrecorded bool
+	// settled says that the bounds are decided and recorded.
+	settled bool
+	// namedAnew says that an operator has changed a bound, until retention takes note.
+	namedAnew bool
 }
 
 // bounds is the format of the note. Zero is unbounded, and nil is not yet decided.
@@ -87,55 +90,54 @@ func (p *Policy) IsPast(unixNanos int64) bool {
 }
 
 // Update decides the bounds and records them or, once that is done, follows the record.
-func (p *Policy) Update(ctx context.Context) (err error) {
-	switch {
-	case p.inForce.Load() == nil:
-		if err = p.decide(ctx); err == nil {
-			err = p.readFilled(ctx)
-		}
-	case p.Shared && !p.unrecorded:
-		if err = p.follow(ctx); err == nil {
-			err = p.readFilled(ctx)
-		}
+func (p *Policy) Update(ctx context.Context) error {
+	if p.settled && !p.Shared {
+		return nil
+	}
+	recorded, err := p.read(ctx)
+	if err == nil && p.settled {
+		p.follow(recorded.bounds)
+	} else if err == nil {
+		err = p.decide(ctx, recorded)
+	}
+	if err == nil {
+		err = p.readFilled(ctx)
 	}
 	if err != nil {
 		return fmt.Errorf("cannot read the archive's bounds: %w", err)
 	}
-	if p.unrecorded {
-		if err := p.Notebook.SetNote(ctx, boundsNote, p.encodeBounds()); err != nil {
-			return fmt.Errorf("cannot record the archive's bounds: %w", err)
-		}
+	if p.settled {
+		return nil
 	}
-	p.unrecorded = false
+	if p.settled, err = p.write(ctx, recorded); err != nil {
+		return fmt.Errorf("cannot record the archive's bounds: %w", err)
+	}
 	return nil
 }
 
-func (p *Policy) decide(ctx context.Context) error {
-	recorded, err := p.recorded(ctx)
-	if err != nil {
-		return err
-	}
+func (p *Policy) decide(ctx context.Context, recorded record) error {
 	named, defaults := p.given()
-	asked := named.or(recorded)
+	asked := named.or(recorded.bounds)
 	decided := asked.or(defaults)
 	if p.Notebook != nil && decided.retention() != asked.retention() {
 		exceeded, err := exceeds(ctx, p.Store, asked, decided.retention())
 		if err != nil {
 			return err
 		}
-		if exceeded {
+		if exceeded || recorded.damaged {
 			decided = asked
 		}
 	}
 	// An operator who shortens the age means to delete, and need not wait for the calendar.
-	if age, was := named.retention().Age, recorded.retention().Age; age == 0 || was != 0 && age >= was {
+	age, was := named.retention().Age, recorded.retention().Age
+	if shortened := age > 0 && (was == 0 || age < was); p.inForce.Load() == nil && !shortened {
 		if err := p.Calendar.resume(ctx); err != nil {
 			return err
 		}
 	}
-	p.namedAnew = asked.retention() != recorded.retention()
-	p.unrecorded = p.Notebook != nil && !decided.equals(recorded)
-	p.inForce.Store(&decided)
+	if before := p.inForce.Swap(&decided); before == nil {
+		p.namedAnew = asked.retention() != recorded.retention()
+	}
 	return nil
 }
 
@@ -145,33 +147,57 @@ func (b bounds) equals(other bounds) bool {
 }
 
 // follow takes up what a node that started later has recorded. Otherwise the strictest node
-// would decide for the whole fleet.
-func (p *Policy) follow(ctx context.Context) error {
-	recorded, err := p.recorded(ctx)
-	if err != nil {
-		return err
-	}
+// would decide for the whole fleet. Whichever node trims first says what that has deleted.
+func (p *Policy) follow(recorded bounds) {
 	before, now := p.Bounds(), recorded.or(*p.inForce.Load())
 	p.inForce.Store(&now)
 	if r := now.retention(); r != before {
+		p.namedAnew = true
 		p.Log.Info("another node has changed the archive's bounds", "age", r.Age, "messages", r.Messages, "bytes", r.Bytes)
 	}
-	return nil
 }
 
-// recorded takes a note that is damaged for none, which is safe: see exceeds.
-func (p *Policy) recorded(ctx context.Context) (recorded bounds, err error) {
+// record is the archive's note of its bounds. A damaged one decides none.
+type record struct {
+	bounds
+	note    []byte
+	damaged bool
+}
+
+func (p *Policy) read(ctx context.Context) (record, error) {
 	if p.Notebook == nil {
-		return bounds{}, nil
+		return record{}, nil
 	}
 	note, err := p.Notebook.Note(ctx, boundsNote)
-	if json.Unmarshal(note, &recorded) != nil {
-		return bounds{}, err
+	if errors.Is(err, store.ErrDamagedNote) {
+		return record{damaged: true}, nil
+	} else if err != nil || note == nil {
+		return record{}, err
 	}
-	if r := recorded.retention(); r.Age < 0 || r.Messages < 0 || r.Bytes < 0 {
-		return bounds{}, err
+	var b bounds
+	decodes := json.Unmarshal(note, &b) == nil
+	if r := b.retention(); !decodes || r.Age < 0 || r.Messages < 0 || r.Bytes < 0 {
+		return record{note: note, damaged: true}, nil
 	}
-	return recorded, err
+	return record{bounds: b, note: note}, nil
+}
+
+// swapper is a notebook that can leave a note alone if it is no longer what was read.
+type swapper interface {
+	SwapNote(ctx context.Context, name string, old, value []byte) (swapped bool, err error)
+}
+
+// write records the bounds in force, unless another node has recorded its own meanwhile.
+func (p *Policy) write(ctx context.Context, old record) (written bool, err error) {
+	if p.Notebook == nil || p.inForce.Load().equals(old.bounds) {
+		return true, nil
+	}
+	note := p.encodeBounds()
+	if notebook, swaps := p.Notebook.(swapper); swaps {
+		return notebook.SwapNote(ctx, boundsNote, old.note, note)
+	}
+	err = p.Notebook.SetNote(ctx, boundsNote, note)
+	return err == nil, err
 }
 
 // exceeds reports whether an archive is over a tenth beyond a bound that nobody has asked for.
@@ -207,6 +233,6 @@ func (p *Policy) Warnings() []*messages.Warning {
 		return nil
 	}
 	return []*messages.Warning{messages.Warnf("retention_unset",
-		"the archive has not recorded its bounds, and holds more than the defaults would keep, so they are not applied: start once with %s",
+		"the archive holds more than the defaults would keep, or its record of its bounds is damaged, so no default is applied: start once with %s",
 		strings.Join(unset, " and "))}
 }

@@ -86,9 +86,11 @@ func (r *Retention) trim(ctx context.Context) (removed int64, err error) {
 		r.Trimmed(removed)
 	}
 	if r.Policy.namedAnew {
-		r.cut, r.Policy.namedAnew = r.cut+removed, err != nil
-		if removed > 0 {
+		if r.cut += removed; removed > 0 {
 			r.reportCut(ctx)
+		}
+		if err == nil {
+			r.cut, r.Policy.namedAnew = 0, false
 		}
 	}
 	return removed, err

@@ -42,6 +42,17 @@ func span(ctx context.Context, backend store.Backend) (oldest, newest int64, err
 	return oldest, newest, nil
 }
 
+// between returns about how many messages are from one time up to another, and of how many.
+func between(ctx context.Context, backend store.Backend, from, to time.Time) (count, total int64, err error) {
+	usage, err := measure(ctx, backend)
+	if err != nil {
+		return 0, 0, err
+	}
+	beforeFrom, fromErr := older(ctx, backend, from, usage.Messages)
+	beforeTo, toErr := older(ctx, backend, to, usage.Messages)
+	return beforeTo - beforeFrom, usage.Messages, cmp.Or(fromErr, toErr)
+}
+
 // counter is a backend that can tell about how many of its entries are older than a time.
 type counter interface {
 	Older(ctx context.Context, t time.Time) (int64, error)
