@@ -67,6 +67,7 @@ func TestNothingIsAcknowledgedWhileTheStandbyIsAway(t *testing.T) {
 	server := pgtest.Start(t)
 	standby := server.Standby()
 	url := server.NewDatabase(t)
+	pgtest.Exec(t, url, "ALTER DATABASE archive1 SET client_min_messages = error")
 	node, other, admin := open(t, url), open(t, url), pgtest.Connect(t, url)
 	entries := sentAt(storetest.Epoch, 3)
 	storetest.Append(t, node, entries[:1])

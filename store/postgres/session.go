@@ -12,6 +12,7 @@ import (
 // settings pin the plans. Each statement has one right plan, whatever the
 // statistics say, and those of a young partition always say that it is empty. They
 // also bound the wait for a lock, and how long a node that has vanished keeps one.
+// Warnings must come through; see noteUnreplicated.
 const settings = `
 	SET search_path = wakurouter;
 	SET plan_cache_mode = force_generic_plan;
@@ -21,6 +22,7 @@ const settings = `
 	SET enable_incremental_sort = off;
 	SET max_parallel_workers_per_gather = 0;
 	SET jit = off;
+	SET client_min_messages = warning;
 	SET lock_timeout = '4s';
 	SET idle_in_transaction_session_timeout = '10s';`
 
