@@ -35,7 +35,7 @@ func (s *shard) path(name string) string { return s.options.FS.PathJoin(s.dir, n
 func (s *shard) readDamage() (d damage, err error) {
 	text, err := readSealed(s.options.FS, s.path(damageFile))
 	if errors.Is(err, ErrDamaged) || text != nil && json.Unmarshal(text, &d) != nil {
-		return damage{Spans: spans{allKeys()}, Pending: spans{allKeys()}}, nil
+		return damage{Spans: spans{allKeys()}, Pending: spans{allKeys()}}, nil //nolint:nilerr // without the record, anything may be damaged
 	}
 	return d, err
 }

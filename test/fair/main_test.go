@@ -69,7 +69,7 @@ func inOwnNetwork(t *testing.T) bool {
 func giveLoopback(t *testing.T, addresses ...string) {
 	t.Helper()
 	socket := must(unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0))
-	defer unix.Close(socket) //nolint:errcheck // it carried nothing
+	defer unix.Close(socket)
 	control := func(request uint, device *unix.Ifreq) {
 		if err := unix.IoctlIfreq(socket, request, device); err != nil {
 			t.Fatal(err)

@@ -18,8 +18,10 @@ import (
 
 // The limits of our own protocol.
 const (
-	// MaxRanges and MaxHashes bound a request.
-	MaxRanges, MaxHashes = 256, 1000
+	// MaxRanges bounds those of a request.
+	MaxRanges = 256
+	// MaxHashes bounds those of a request.
+	MaxHashes = 1000
 	// MaxBytes is the most of messages that a request may ask for. The last may go beyond.
 	MaxBytes = 3 << 20
 
