@@ -42,6 +42,8 @@ type connection struct {
 	onSufferance atomic.Bool
 	agent        atomic.Pointer[string]
 	shards       atomic.Pointer[[]uint32]
+	// foreign marks one whose peer has named another cluster when it asked for the node's.
+	foreign atomic.Bool
 	// record is a named peer's.
 	record     atomic.Pointer[enr.Record]
 	inTransfer limit.Bytes

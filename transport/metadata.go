@@ -8,20 +8,25 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
 
-// answerMetadata tells a peer the node's cluster and shards. It is for the peer
-// to leave if they do not suit it.
+// answerMetadata tells a peer the node's cluster and shards. It is for the peer to leave if they
+// do not suit it: only the peer manager drops anyone for that, and only relay peers.
 func (s *Server) answerMetadata(x *exchange) ([]byte, error) {
 	theirs := &wire.Metadata{}
 	if err := x.admit(theirs); err != nil {
 		return nil, err
 	}
 	x.conn.noteShards(theirs)
+	x.conn.foreign.Store(s.namesOtherCluster(theirs))
 	return proto.Marshal(s.metadata())
 }
 
 func (s *Server) metadata() *wire.Metadata {
 	shards := s.node.Cluster.Shards()
 	return &wire.Metadata{ClusterId: new(uint32(s.node.Cluster.ID)), Shards: shards, ShardsUnpacked: shards}
+}
+
+func (s *Server) namesOtherCluster(theirs *wire.Metadata) bool {
+	return theirs != nil && theirs.ClusterId != nil && theirs.GetClusterId() != uint32(s.node.Cluster.ID)
 }
 
 func (c *connection) noteShards(theirs *wire.Metadata) {

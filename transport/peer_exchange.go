@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 	"google.golang.org/protobuf/proto"
@@ -46,23 +47,28 @@ func (s *Server) offer(asker *connection, request *wire.PeerExchangeRPC) []*enr.
 	suits := s.suitsAsker(asker, request)
 	named := slices.DeleteFunc(s.namedRecords(), func(record *enr.Record) bool {
 		_, isDiscovered := s.book.Get(record.ID())
-		return !suits(record) || s.config.joinsNetwork() && !isDiscovered
+		return !suits(record, book.Anywhere) || s.config.joinsNetwork() && !isDiscovered
 	})
 	count := int(min(request.GetQuery().GetNumPeers(), wire.MaxExchangedPeers))
-	records := slices.Concat(named, s.book.Sample(count, func(record *enr.Record) bool {
-		return suits(record) && !slices.ContainsFunc(named, func(other *enr.Record) bool { return other.ID() == record.ID() })
+	records := slices.Concat(named, s.book.Sample(count, func(e book.Entry) bool {
+		return suits(e.Record, e.Source.Reach) && !slices.ContainsFunc(named, func(other *enr.Record) bool { return other.ID() == e.Record.ID() })
 	}))
 	rand.Shuffle(len(records), func(i, j int) { records[i], records[j] = records[j], records[i] })
 	return records[:min(count, len(records))]
 }
 
-// suitsAsker is strict, since js-waku and go-waku drop a whole answer over one record.
-func (s *Server) suitsAsker(asker *connection, request *wire.PeerExchangeRPC) func(*enr.Record) bool {
-	reach := book.ReachOf(book.IPOf(asker.RemoteMultiaddr()))
+// suitsAsker is strict, since js-waku and go-waku drop a whole answer over one record. Its
+// test takes a record, and the reach of the source that the node has it from.
+func (s *Server) suitsAsker(asker *connection, request *wire.PeerExchangeRPC) func(*enr.Record, book.Reach) bool {
+	askerReach, isOurs := book.ReachOf(book.IPOf(asker.RemoteMultiaddr())), s.connections.agentOf(asker) == "wakurouter"
 	overWebSocket := slices.ContainsFunc(asker.RemoteMultiaddr(), func(c ma.Component) bool { return c.Code() == ma.P_WS || c.Code() == ma.P_WSS })
 	// nwaku, whose requests hold a response, dials only ip and tcp, and does not check that a record has them.
-	dialsAny := request.GetResponse() == nil && (overWebSocket || s.connections.agentOf(asker) == "wakurouter")
-	return func(record *enr.Record) bool {
+	dialsAny := request.GetResponse() == nil && (overWebSocket || isOurs)
+	return func(record *enr.Record, sourceReach book.Reach) bool {
+		if isOurs && sourceReach == 0 && askerReach.PassingOn(record) != 0 {
+			return false // it would take a stranger's word for its neighbour's
+		}
+		reach := askerReach & sourceReach
 		cluster, namesCluster := record.Cluster()
 		tcp, hasTCP := record.TCP()
 		isDialable := hasTCP && reach.Allows(tcp.Addr()) || dialsAny && slices.ContainsFunc(record.Addresses(), reach.MayAllow)
@@ -78,7 +84,7 @@ type turn struct {
 	wait time.Duration
 }
 
-// keepAsking asks only peers that the node has dialled, since anybody can be the others.
+// keepAsking asks only peers that the node has dialled or the operator has given, since anybody can be the others.
 func (s *Server) keepAsking(ctx context.Context) {
 	turns, asked := map[network.Conn]turn{}, time.Time{}
 	for ticks := time.Tick(askEvery); ; {
@@ -91,10 +97,11 @@ func (s *Server) keepAsking(ctx context.Context) {
 			continue
 		}
 		var due []network.Conn
-		before := turns
+		before, given := turns, s.givenPeers()
 		turns = map[network.Conn]turn{}
 		for _, conn := range s.host.Network().Conns() {
-			if conn.Stat().Direction == network.DirOutbound && s.connections.speaks(conn.RemotePeer(), wire.PeerExchangeID) {
+			_, isGiven := given[conn.RemotePeer()]
+			if (isGiven || conn.Stat().Direction == network.DirOutbound) && s.connections.speaks(conn.RemotePeer(), wire.PeerExchangeID) {
 				if turns[conn] = before[conn]; time.Now().After(turns[conn].at) {
 					due = append(due, conn)
 				}
@@ -102,14 +109,30 @@ func (s *Server) keepAsking(ctx context.Context) {
 		}
 		if len(due) > 0 {
 			conn := due[rand.N(len(due))]
-			s.askForPeers(ctx, s.connections.of(conn))
+			where := conn.RemoteMultiaddr()
+			if conn.Stat().Direction != network.DirOutbound { // behind a proxy, its address is loopback
+				where = given[conn.RemotePeer()]
+			}
+			s.askForPeers(ctx, s.connections.of(conn), sourceAt(book.PeerExchange, where))
 			wait := min(max(2*turns[conn].wait, firstAsk), lastAsk)
 			turns[conn], asked = turn{time.Now().Add(wait), wait}, time.Now()
 		}
 	}
 }
 
-func (s *Server) askForPeers(ctx context.Context, c *connection) {
+// givenPeers returns the named peers and the entry nodes, each with its first address. One from a tree has none.
+func (s *Server) givenPeers() map[peer.ID]ma.Multiaddr {
+	given := map[peer.ID]ma.Multiaddr{}
+	for _, id := range s.listed.ids() {
+		given[id] = nil
+	}
+	for _, info := range slices.Concat(s.entryNodes, s.relayPeers) {
+		given[info.ID] = info.Addrs[0]
+	}
+	return given
+}
+
+func (s *Server) askForPeers(ctx context.Context, c *connection, source book.Source) {
 	var answer wire.PeerExchangeRPC
 	var records [][]byte
 	request, _ := proto.Marshal(wire.AskForPeers(wire.MaxExchangedPeers)) // it holds one number
@@ -127,7 +150,6 @@ func (s *Server) askForPeers(ctx context.Context, c *connection) {
 	if err != nil && ctx.Err() == nil {
 		s.book.CountRefusal(book.PeerExchange, reason)
 	}
-	source := sourceAt(book.PeerExchange, c.RemoteMultiaddr())
 	for _, raw := range records {
 		err = cmp.Or(err, s.book.AddRaw(raw, source))
 	}

@@ -49,17 +49,16 @@ func (c Config) checkDiscovery() error {
 	return nil
 }
 
-func (s *Server) startManager() error {
+func (s *Server) startManager() (err error) {
 	if !s.config.Discovers() {
 		return nil
 	}
-	entryNodes, err := parsePeers(s.config.EntryNodes)
-	if err != nil {
+	if s.entryNodes, err = parsePeers(s.config.EntryNodes); err != nil {
 		return fmt.Errorf("entry nodes: %w", err)
 	}
 	s.manager.Store(manager.Start(manager.Config{
 		Network: managedNetwork{s}, Book: s.book, Cluster: s.node.Cluster, PerShard: cmp.Or(s.config.ShardPeers, DefaultShardPeers),
-		EntryNodes: entryNodes, Excluded: func() []peer.ID { return append(s.namedPeers(), s.host.ID()) }, File: s.node.PeersFile,
+		EntryNodes: s.entryNodes, Excluded: func() []peer.ID { return append(s.namedPeers(), s.host.ID()) }, File: s.node.PeersFile,
 		Logger: s.node.Logger, Metrics: s.node.Metrics, Supervise: s.node.Supervise,
 	}))
 	if !s.config.NoPeerExchange {
@@ -105,7 +104,7 @@ func (n managedNetwork) Dial(ctx context.Context, to peer.AddrInfo, allows func(
 	}
 	c := s.connections.of(dialled[0])
 	// Without an answer it is judged by its topics, in which the cluster is named too.
-	if theirs := s.askMetadata(ctx, c); theirs != nil && theirs.ClusterId != nil && theirs.GetClusterId() != uint32(s.node.Cluster.ID) {
+	if s.namesOtherCluster(s.askMetadata(ctx, c)) {
 		return manager.Conn{}, manager.ErrOtherCluster
 	}
 	return manager.Conn{IP: book.IPOf(c.RemoteMultiaddr()), Ended: c.ctx.Done()}, nil
@@ -115,6 +114,17 @@ func (n managedNetwork) HangUp(id peer.ID) {
 	for _, conn := range n.server.dialledTo(id) {
 		_ = conn.Close() // it is gone either way
 	}
+}
+
+func (n managedNetwork) DropForeigners() (dropped int) {
+	for _, standing := range n.server.relay.Standings() {
+		c := n.server.connections.latestOf(standing.Peer)
+		if c != nil && !standing.Named && c.Stat().Direction == network.DirInbound && c.foreign.Swap(false) {
+			n.server.tasks.Go(func() { _ = c.Close() }) // it is gone either way
+			dropped++
+		}
+	}
+	return dropped
 }
 
 func (n managedNetwork) IsConnected(id peer.ID) bool { return n.server.connections.latestOf(id) != nil }
@@ -131,7 +141,7 @@ func (n managedNetwork) Partners() (partners map[peer.ID][]string, lowScorers []
 	return partners, lowScorers
 }
 
-// sourceAt returns the source that the far end of an outbound connection is. A WebSocket goes through
+// sourceAt returns the source that a peer is at an address that the node has dialled, or would. A WebSocket goes through
 // any proxy of the environment's, and then has the address of that, which says nothing of the peer.
 func sourceAt(kind book.Kind, remote ma.Multiaddr) book.Source {
 	source, proxies := book.At(kind, book.IPOf(remote)), httpproxy.FromEnvironment()

@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -70,7 +71,8 @@ type Server struct {
 	// started is closed once the server listens, or has failed to.
 	started chan struct{}
 
-	book *book.Book
+	book       *book.Book
+	entryNodes []peer.AddrInfo
 	// gate is nil on a host of the caller's, manager without discovery, and discv5 when that is off.
 	gate    *gate.Gate
 	manager atomic.Pointer[manager.Manager]
@@ -170,7 +172,7 @@ func (s *Server) handleProtocols() {
 	metadata := family{"metadata", s.limiter(rates.Metadata), wire.MaxMetadataFrame}
 	s.handle(wire.MetadataID, metadata, s.answerMetadata)
 	s.handle(wire.RecordID, metadata, s.answerRecord)
-	if !s.config.NoPeerExchange {
+	if !s.config.NoPeerExchange && !slices.Contains(s.host.Mux().Protocols(), wire.PeerExchangeID) { // a caller's host may have its own
 		s.handle(wire.PeerExchangeID, family{"peer-exchange", s.limiter(rates.PeerExchange), wire.MaxMetadataFrame}, s.answerPeerExchange)
 	}
 	if s.node.HasStore {

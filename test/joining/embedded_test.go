@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 	"github.com/wakurouter/wakurouter/transport"
@@ -37,5 +38,19 @@ func TestDiscoveryIsRefusedOnAHostOfTheCallers(t *testing.T) {
 	network := transport.Config{Host: harness.NewHost(t), Discv5: transport.Discv5{Start: discv5.Start, Listen: "127.0.0.1:0"}}
 	if _, err := supervisor.Start(t.Context(), supervisor.Config{NoStore: true, Network: network}); err == nil || !strings.Contains(err.Error(), "own host") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestARelayPeerOfAnotherClusterIsDroppedThoughItDialled(t *testing.T) {
+	t.Parallel()
+	managed := harness.Embed(t, supervisor.Config{Network: transport.Config{AskForPeers: true}})
+	light := harness.Connect(t, managed.Addrs()[0])
+	light.Ask(t, "/vac/waku/metadata/1.0.0", harness.Fields{}.Uint(1, 5))
+	harness.Embed(t, supervisor.Config{Cluster: messages.Cluster{ID: 5}, Network: transport.Config{Peers: managed.Addrs()[:1]}})
+	harness.Eventually(t, "it to be dropped, and again when it returns", func() bool {
+		return harness.Metric(t, managed.Metrics(), givenUp, "other_cluster") >= 2
+	})
+	if !light.IsConnected() {
+		t.Error("a light peer was dropped too")
 	}
 }

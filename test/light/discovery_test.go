@@ -76,6 +76,24 @@ func TestAClientFailsOverToASpareAndMissesNothing(t *testing.T) {
 	}
 }
 
+func TestAFirstSubscriptionPassesOverASpareThatLacksItsShard(t *testing.T) {
+	t.Parallel()
+	const shard = "/waku/2/rs/0/3"
+	// One plays nwaku, which takes any subscription: its record has another shard. It keeps history, and so is tried first.
+	silent, serving := harness.Embed(t, supervisor.Config{}), harness.Embed(t, supervisor.Config{NoStore: true})
+	record := harness.Embed(t, supervisor.Config{
+		Cluster: messages.Cluster{PubsubTopics: []string{"/waku/2/rs/0/0"}},
+		Network: transport.Config{Identity: silent.Identity(), Announce: silent.Addrs()[:1]},
+	}).ENR()
+	dns, got := harness.StartNameServer(t), newInbox()
+	tree := dns.Publish(t, "nodes.test", record, serving.ENR())
+	c := newClient(t, client.Config{OnMessage: got.add, NameServer: dns.Address, DNSDiscovery: []string{tree}})
+	must(t, c.Subscribe(t.Context(), shard, chat))
+	_, err := serving.Publish(t.Context(), shard, text("hello"))
+	must(t, err)
+	got.hashes(t, 1)
+}
+
 func TestTreesAreLookedUpThroughTheProxyOrNotAtAll(t *testing.T) {
 	t.Parallel()
 	dns, node, proxy := harness.StartNameServer(t), harness.Embed(t, supervisor.Config{}), startProxy(t, "")

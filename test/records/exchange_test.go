@@ -15,6 +15,8 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
@@ -171,5 +173,40 @@ func TestANamedPeerCannotPassOffAnothersRecord(t *testing.T) {
 	harness.Eventually(t, "the record to be refused", func() bool { return refused(t, node, "configured", "forged") > 0 })
 	if got := harness.Connect(t, node.Addrs()[0]).AskForPeers(t); len(got) > 0 {
 		t.Errorf("it hands out %v", got)
+	}
+}
+
+// In a fleet it is chance which of two nodes dials the other.
+func TestANamedPeerIsAskedThoughItDialledFirst(t *testing.T) {
+	t.Parallel()
+	wanted, h := start(t, transport.Config{}), harness.NewListener(t)
+	h.SetStreamHandler(harness.PeerExchange, func(stream network.Stream) {
+		defer stream.Close()
+		_, _ = stream.Write(answerOf(rawOf(wanted.ENR())).Frame())
+	})
+	address := harness.AddrOf(h)
+	h.Network().(*swarm.Swarm).ListenClose(h.Network().ListenAddresses()...)
+	seeker := start(t, transport.Config{Peers: []string{address}, AskForPeers: true})
+	at, err := peer.AddrInfoFromString(seeker.Addrs()[0])
+	must(t, err)
+	must(t, h.Connect(t.Context(), *at))
+	harness.Eventually(t, "the node that was told of to be dialled", func() bool { return isConnected(seeker, wanted) })
+}
+
+func TestACallersHostKeepsItsOwnPeerExchange(t *testing.T) {
+	t.Parallel()
+	h, told := harness.NewListener(t), start(t, transport.Config{}).ENR()
+	h.SetStreamHandler(harness.PeerExchange, func(stream network.Stream) {
+		defer stream.Close()
+		_, _ = io.ReadAll(stream)
+		_, _ = stream.Write(answerOf(rawOf(told)).Frame())
+	})
+	node := start(t, transport.Config{Host: h})
+	answer := harness.Connect(t, harness.AddrOf(h)).Ask(t, harness.PeerExchange, query(1))
+	if len(answer.Get(t, 2).All(1)) != 1 {
+		t.Error("the node answers in its place")
+	}
+	if must(t, node.Shutdown(t.Context())); !slices.Contains(h.Mux().Protocols(), harness.PeerExchange) {
+		t.Error("the node has taken the protocol with it")
 	}
 }

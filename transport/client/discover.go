@@ -111,7 +111,7 @@ func (c *Client) keepAsking(conn *Conn) {
 		if err != nil && conn.Err() == nil {
 			c.log.Debug("peer exchange failed", "node", conn.to.hostPort(), "error", err)
 		}
-		c.keepSpares(string(conn.to.node), usable(records, conn.session.reach))
+		c.keepSpares(string(conn.to.node), usable(records, conn.session.reach.PassingOn))
 		select {
 		case <-time.After(wait):
 		case <-conn.Done():

@@ -160,7 +160,7 @@ func (c *Client) moveTo(ctx context.Context, at link) error {
 	}
 	switch {
 	case previous == at.node:
-	case previous.isSpare:
+	case previous.spare != nil:
 		c.retire(previous)
 	default:
 		c.disconnect(previous)

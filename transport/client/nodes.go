@@ -11,14 +11,17 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enr"
 )
 
 // node is one of a Client's nodes.
 type node struct {
 	addresses []address
 	// listedBy is the named tree that it came from, if any. noStore is what its record says.
-	listedBy         *source
-	isSpare, noStore bool
+	listedBy *source
+	noStore  bool
+	// spare is its record if it was taken from the spares, and else nil.
+	spare *enr.Record
 
 	life    context.Context
 	end     context.CancelCauseFunc
@@ -60,7 +63,7 @@ func (c *Client) atAnyNode(ctx context.Context, request func(link) error) error 
 				c.mu.Unlock()
 				return nil
 			}
-			if n.isSpare && ctx.Err() == nil {
+			if n.spare != nil && ctx.Err() == nil {
 				c.retire(n)
 			}
 			if ctx.Err() != nil || errors.Is(err, ErrClosed) || blamesRequest(err) {
@@ -162,7 +165,7 @@ func (c *Client) adopt(n *node, conn *Conn) error {
 	if c.layout == nil {
 		c.layout = new(conn.layout)
 	}
-	if theirs, ours := conn.layout.cluster.ID, c.layout.cluster.ID; n.isSpare && theirs != ours {
+	if theirs, ours := conn.layout.cluster.ID, c.layout.cluster.ID; n.spare != nil && theirs != ours {
 		return fmt.Errorf("%s is on cluster %d, not %d", conn.to.hostPort(), theirs, ours)
 	}
 	conn.layout = *c.layout

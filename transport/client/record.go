@@ -82,10 +82,10 @@ func (a address) seemsAllowed() bool {
 }
 
 // usable returns the records that serve light peers at an address in reach, those with history first.
-func usable(records []*enr.Record, reach book.Reach) (nodes []found) {
+func usable(records []*enr.Record, reachOf func(*enr.Record) book.Reach) (nodes []found) {
 	for _, record := range records {
 		serves := record.Capabilities()&(enr.Filter|enr.Lightpush|enr.Store) != 0
-		if addresses := addressesOf(record, reach); serves && len(addresses) > 0 {
+		if addresses := addressesOf(record, reachOf(record)); serves && len(addresses) > 0 {
 			nodes = append(nodes, found{record, addresses})
 		}
 	}
@@ -126,7 +126,7 @@ func (t *tree) read(ctx context.Context, config Config) ([]found, error) {
 	if listing.Err == nil && len(listing.Faults) > 0 {
 		config.logger().Warn("refused a part of a DNS tree", "count", len(listing.Faults), "first", listing.Faults[0])
 	}
-	nodes, err := usable(listing.Records, t.reach), listing.Err
+	nodes, err := usable(listing.Records, func(*enr.Record) book.Reach { return t.reach }), listing.Err
 	if err == nil && len(nodes) == 0 {
 		err = fmt.Errorf("%s lists %d nodes, and none that serves light peers at an address in reach (a private one needs a name server that is private too)",
 			t.url.Domain, len(listing.Records))

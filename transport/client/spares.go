@@ -30,7 +30,7 @@ func (c *Client) keepSpares(source string, nodes []found) {
 	var fresh []spare
 	for _, f := range nodes {
 		isStale := slices.ContainsFunc(c.spares, func(s spare) bool { return s.ID() == f.ID() && s.Seq() > f.Seq() })
-		if len(fresh) < maxPerSource && !isStale && c.suits(f) {
+		if len(fresh) < maxPerSource && !isStale && c.suits(f.Record) {
 			fresh = append(fresh, spare{f, source})
 		}
 	}
@@ -46,9 +46,9 @@ func (c *Client) keepSpares(source string, nodes []found) {
 // takeSpare makes a node of the first that suits, which goes to the back. Like the next three, it needs the lock.
 func (c *Client) takeSpare(tried map[address]bool) *node {
 	for i, s := range c.spares {
-		if !tried[s.addresses[0]] && !c.knows(s.found) && c.suits(s.found) {
+		if !tried[s.addresses[0]] && !c.knows(s.found) && c.suits(s.Record) {
 			c.spares = append(slices.Delete(c.spares, i, i+1), s)
-			return c.enlist(&node{addresses: s.addresses, isSpare: true, noStore: !s.Capabilities().Has(enr.Store)})
+			return c.enlist(&node{addresses: s.addresses, spare: s.Record, noStore: !s.Capabilities().Has(enr.Store)})
 		}
 	}
 	return nil
@@ -60,8 +60,8 @@ func (c *Client) knows(f found) bool {
 
 // suits is false of a node whose record shows that it lacks the cluster, or a shard that is wanted.
 // nwaku would take the subscription, and push nothing.
-func (c *Client) suits(f found) bool {
-	cluster, names := f.Cluster()
+func (c *Client) suits(record *enr.Record) bool {
+	cluster, names := record.Cluster()
 	if !names || c.layout == nil {
 		return true
 	}
@@ -69,7 +69,7 @@ func (c *Client) suits(f found) bool {
 	for t := range c.wanted {
 		wanted.PubsubTopics = append(wanted.PubsubTopics, t.pubsub)
 	}
-	served := f.Shards()
+	served := record.Shards()
 	lacks := func(shard uint32) bool { return !slices.Contains(served, uint16(shard)) }
 	return cluster == c.layout.cluster.ID && (len(c.wanted) == 0 || !slices.ContainsFunc(wanted.Shards(), lacks))
 }

@@ -69,11 +69,15 @@ func (c *Client) subscribeAt(ctx context.Context, at link, from int64, pubsubTop
 	for _, t := range topicsOf(criteria) {
 		c.wanted[t] = min(from, c.wanted.earliest(t))
 	}
+	suits := at.node.spare == nil || c.suits(at.node.spare) // it was chosen before these were wanted
 	c.mu.Unlock()
 
-	if pushing {
+	switch {
+	case !suits:
+		err = errors.New("its record lacks a shard that is wanted")
+	case pushing:
 		err = at.conn.subscribeTo(ctx, criteria)
-	} else {
+	default:
 		err = c.moveTo(ctx, at)
 	}
 	if err != nil {

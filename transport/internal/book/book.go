@@ -94,6 +94,9 @@ func (b *Book) take(e *Entry) error {
 	if e.Record.ID() == b.self {
 		return nil
 	}
+	if e.Source.Kind == PeerExchange {
+		e.Source.Reach = e.Source.Reach.PassingOn(e.Record)
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	err := b.merge(e)
@@ -217,9 +220,9 @@ func (b *Book) Entries() []Entry {
 }
 
 // Sample returns up to count live records that suit the caller, at random.
-func (b *Book) Sample(count int, suits func(*enr.Record) bool) (records []*enr.Record) {
+func (b *Book) Sample(count int, suits func(Entry) bool) (records []*enr.Record) {
 	for _, e := range b.Entries() {
-		if len(records) < count && e.IsLive() && suits(e.Record) {
+		if len(records) < count && e.IsLive() && suits(e) {
 			records = append(records, e.Record)
 		}
 	}

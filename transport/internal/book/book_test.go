@@ -45,7 +45,7 @@ func wantReason(t *testing.T, err error, reason string) {
 	}
 }
 
-func anyRecord(*enr.Record) bool { return true }
+func anyRecord(Entry) bool { return true }
 
 func TestReach(t *testing.T) {
 	for needed, addresses := range map[Reach][]string{
@@ -102,6 +102,18 @@ func TestARecordNamesOnlyWhatItsSourceMay(t *testing.T) {
 	wantReason(t, b.Add(sign(t, key, 2, 1, "/ip4/10.0.0.1", "/ip4/192.0.2.1"), stranger), "")
 	if got := fmt.Sprint(b.Entries()[0].Addresses()); got != "[/ip4/192.0.2.1/tcp/60000]" {
 		t.Errorf("a stranger's newer record gives %s", got)
+	}
+}
+
+// A neighbour's peer exchange passes on what strangers have signed.
+func TestANeighbourLendsAPublicNodeNoReach(t *testing.T) {
+	b := New("", 1, nil)
+	record := sign(t, newKey(), 1, 1, "/ip4/192.0.2.1", "/ip4/10.0.0.1")
+	for _, source := range []Source{neighbour, stranger, neighbour} {
+		wantReason(t, b.Add(record, source), "")
+		if e, _ := b.Get(record.ID()); e.Source.Reach != 0 {
+			t.Errorf("it leads to %s", e.Addresses())
+		}
 	}
 }
 

@@ -2,8 +2,11 @@ package book
 
 import (
 	"net/netip"
+	"slices"
 
 	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/wakurouter/wakurouter/transport/internal/enr"
 )
 
 // Reach says which addresses, besides public ones, may be dialled on somebody's word.
@@ -47,6 +50,16 @@ func (r Reach) Allows(ip netip.Addr) bool { return needs(ip)&^(r&Anywhere) == 0 
 func (r Reach) MayAllow(address ma.Multiaddr) bool {
 	ip := IPOf(address)
 	return !ip.IsValid() || r.Allows(ip)
+}
+
+// PassingOn returns the reach that a peer lends to a record in its peer exchange. A record with a
+// public IP address gets none: any stranger may have signed it, and put a private address beside that.
+func (r Reach) PassingOn(record *enr.Record) Reach {
+	udp, _ := record.UDP()
+	if IsPublic(udp.Addr()) || slices.ContainsFunc(record.Addresses(), func(a ma.Multiaddr) bool { return IsPublic(IPOf(a)) }) {
+		return 0
+	}
+	return r
 }
 
 // IsPublic reports whether anyone's word will do for an address.

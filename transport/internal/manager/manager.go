@@ -31,6 +31,8 @@ type Network interface {
 	Dial(ctx context.Context, to peer.AddrInfo, allows func(netip.Addr) bool) (Conn, error)
 	// HangUp closes what Dial has opened.
 	HangUp(peer.ID)
+	// DropForeigners closes what relay peers of another cluster have opened, unless they are named.
+	DropForeigners() (dropped int)
 	IsConnected(peer.ID) bool
 	// Partners returns the pubsub topics of each peer with which messages flow, whoever dialled,
 	// and apart from those the peers that their score keeps out of the meshes.
@@ -119,6 +121,9 @@ func (m *Manager) Close() {
 
 func (m *Manager) manage(ctx context.Context) {
 	for rounds := time.Tick(roundEvery); ; {
+		for range m.config.Network.DropForeigners() {
+			m.metrics.endings.WithLabelValues(string(otherCluster)).Inc()
+		}
 		partners, lowScorers := m.config.Network.Partners()
 		excluded := m.config.Excluded()
 		m.review(partners, lowScorers, excluded)

@@ -179,6 +179,8 @@ func (w *world) HangUp(id peer.ID) {
 	})
 }
 
+func (*world) DropForeigners() int { return 0 }
+
 func (w *world) IsConnected(id peer.ID) (is bool) {
 	w.change(func() { is = w.nodes[id].conn != nil })
 	return is
