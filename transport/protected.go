@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -52,22 +53,41 @@ func (p ProtectedShard) key() (*secp256k1.PublicKey, error) {
 	return key, nil
 }
 
+// CheckProtectedShards returns the error with which a node would refuse Config.ProtectedShards.
+func CheckProtectedShards(shards []ProtectedShard) error {
+	_, err := keysByShard(shards)
+	return err
+}
+
+func keysByShard(shards []ProtectedShard) (map[uint16]*secp256k1.PublicKey, error) {
+	keys := map[uint16]*secp256k1.PublicKey{}
+	for _, p := range shards {
+		key, err := p.key()
+		if err != nil {
+			return nil, err
+		}
+		if earlier := keys[p.Shard]; earlier != nil && !earlier.IsEqual(key) {
+			return nil, fmt.Errorf("protected shard %d has two keys, and can have only one", p.Shard)
+		}
+		keys[p.Shard] = key
+	}
+	return keys, nil
+}
+
 // shardKeys returns the key of each protected topic that is served. The others are no error, since
 // a network's nodes share one list and serve different shards.
 func shardKeys(shards []ProtectedShard, cluster messages.Cluster, log *slog.Logger) (map[string]*secp256k1.PublicKey, error) {
+	byShard, err := keysByShard(shards)
+	if err != nil {
+		return nil, err
+	}
 	keys, served := map[string]*secp256k1.PublicKey{}, cluster.Topics()
 	var unserved []uint16
-	for _, p := range shards {
-		key, err := p.key()
-		switch topic := cluster.ShardTopic(p.Shard); {
-		case err != nil:
-			return nil, err
-		case keys[topic] != nil && !keys[topic].IsEqual(key):
-			return nil, fmt.Errorf("protected shard %d has two keys, and can have only one", p.Shard)
-		case slices.Contains(served, topic):
-			keys[topic] = key
-		default:
-			unserved = append(unserved, p.Shard)
+	for _, shard := range slices.Sorted(maps.Keys(byShard)) {
+		if topic := cluster.ShardTopic(shard); slices.Contains(served, topic) {
+			keys[topic] = byShard[shard]
+		} else {
+			unserved = append(unserved, shard)
 		}
 	}
 	if len(unserved) > 0 {

@@ -163,7 +163,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 		CatchUpInterval:  history.CatchUpInterval.value.Std(),
 		CatchUpWindow:    history.CatchUpWindow.value.Std(),
 		Logger:           log,
-	}, cmp.Or(keyErr, certificateErr)
+	}, cmp.Or(keyErr, certificateErr, transport.CheckProtectedShards(s.Node.ProtectedShard))
 }
 
 // Cluster returns the part of the network that the node serves.

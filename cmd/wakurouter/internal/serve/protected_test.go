@@ -44,3 +44,13 @@ func TestABadProtectedShardNamesItsFault(t *testing.T) {
 		}
 	}
 }
+
+func TestTwoKeysForAShardAreFoundBeforeTheNodeStarts(t *testing.T) {
+	for _, shard := range []string{"1", "99"} { // the second is not served
+		first := "--protected-shard " + shard + ":" + compressed + " --protected-shard " + shard + ":"
+		input{flags: first + uncompressed}.plan(t)
+		if _, err := (input{flags: first + "03" + generatorX}).settings(t).plan(nil); err == nil || !strings.Contains(err.Error(), "two keys") {
+			t.Errorf("shard %s gives %v", shard, err)
+		}
+	}
+}

@@ -32,17 +32,18 @@ func TestRLNThatCannotWorkIsAnError(t *testing.T) {
 	withKey := network + " --rln-key-file " + key + " --rln-key-sha256 " + sum
 	const url = " --rln-rpc-url https://rpc.example/hunter2"
 	for flags, want := range map[string]string{
-		network:                                   "needs rln-key-file (zerokit's rln_final.arkzkey) and rln-rpc-url",
-		network + url:                             "needs rln-key-file",
-		withKey:                                   "needs rln-rpc-url",
-		"--rln --rln-key-file " + key + url:       "needs rln-contract and rln-chain-id",
-		network + url + " --rln-key-file " + key:  "not the expected verifying key",
-		withKey + url + " --rln-epoch 1500ms":     "whole number of seconds",
-		withKey + url + " --rln-rpc-url-file f":   "both set",
-		withKey + url + " --rln-chain-id 0":       "chain id",
-		withKey + url + "%zz":                     "percent-encoded",
-		withKey + " --rln-rpc-url wss://hunter2/": "WebSocket",
-		withKey + " --rln-rpc-url hunter2:8545":   "https://HOST/PATH",
+		network:                                                     "needs rln-key-file (zerokit's rln_final.arkzkey) and rln-rpc-url",
+		network + url:                                               "needs rln-key-file",
+		withKey:                                                     "needs rln-rpc-url",
+		"--rln --rln-key-file " + key + url:                         "needs rln-contract and rln-chain-id",
+		network + url + " --rln-key-file " + key:                    "not the expected verifying key",
+		withKey + url + " --rln-epoch 1500ms":                       "whole number of seconds",
+		withKey + url + " --rln-rpc-url-file f":                     "both set",
+		withKey + url + " --rln-chain-id 0":                         "chain id",
+		withKey + url + "%zz":                                       "percent-encoded",
+		withKey + " --rln-rpc-url wss://hunter2/":                   "WebSocket",
+		withKey + " --rln-rpc-url hunter2:8545":                     "https://HOST/PATH",
+		withKey + " --rln-rpc-url-file https://rpc.example/hunter2": "rln-rpc-url-file is a URL",
 	} {
 		s, err := input{flags: flags}.parse(t)
 		if err == nil {

@@ -90,6 +90,9 @@ func Secret(name, value string, file Path) (string, error) {
 	if value != "" {
 		return "", fmt.Errorf("%s and %[1]s-file are both set: keep one", name)
 	}
+	if strings.Contains(string(file), "://") { // it may be the secret itself, which the errors below would show
+		return "", fmt.Errorf("%s-file is a URL, and must be the name of a file", name)
+	}
 	text, err := Read(string(file))
 	if err != nil {
 		return "", fmt.Errorf("%s-file: %w", name, err)
