@@ -39,7 +39,7 @@ func TestOnlyProvedMessagesPassFromPublishers(t *testing.T) {
 	push(t, publisher, first, 200)
 	for reason, m := range refusable(first) {
 		push(t, publisher, m, 420, failed)
-		node.AwaitMetric(t, 1, refusedTotal, "rln", reason)
+		awaitAtLeast(t, node, 1, refusedTotal, "rln", reason)
 	}
 
 	legacy := publisher.Ask(t, harness.LegacyLightpush, harness.Fields{}.Text(1, "id").Bytes(2, harness.Fields{}.Text(1, chat.Pubsub).Bytes(2, encode(forged("legacy")))))
@@ -73,8 +73,8 @@ func TestOnlyProvedMessagesPassOnRelay(t *testing.T) {
 	for reason := range bad {
 		awaitAtLeast(t, node, 1, refusedTotal, "rln", reason)
 	}
-	node.AwaitMetric(t, 3, "wakurouter_relay_dropped_total", "validation_failed")
-	node.AwaitMetric(t, 4, "wakurouter_relay_dropped_total", "validation_ignored")
+	node.AwaitMetric(t, 2, "wakurouter_relay_dropped_total", "validation_failed")
+	node.AwaitMetric(t, 5, "wakurouter_relay_dropped_total", "validation_ignored")
 }
 
 func TestGoodMessagesPassAFloodOfBadProofs(t *testing.T) {

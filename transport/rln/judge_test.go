@@ -1,6 +1,7 @@
 package rln
 
 import (
+	"encoding/binary"
 	"fmt"
 	"maps"
 	"math"
@@ -56,6 +57,11 @@ func TestFalseProofsAreRefusedAndUseUpNothing(t *testing.T) {
 		f.want(changed(func(m *messages.WakuMessage) { m.RateLimitProof = nil }), "reject no_proof")
 		f.want(changed(func(m *messages.WakuMessage) { m.RateLimitProof = m.RateLimitProof[:200] }), "reject malformed_proof")
 		f.want(changed(func(m *messages.WakuMessage) { m.RateLimitProof = append(m.RateLimitProof, 8<<3, 0) }), "ignore not_canonical")
+		for _, number := range []uint64{0, 1 << 31} { // nwaku reads on past either, and passes the message on
+			f.want(changed(func(m *messages.WakuMessage) {
+				m.RateLimitProof = append(binary.AppendUvarint(m.RateLimitProof, number<<3), 0)
+			}), "ignore not_canonical")
+		}
 		f.want(changed(func(m *messages.WakuMessage) { m.Payload = []byte("other") }), invalid)
 		f.want(changed(func(m *messages.WakuMessage) { m.ContentTopic += "s" }), invalid)
 		f.want(changed(func(m *messages.WakuMessage) { m.Timestamp++ }), invalid)
@@ -98,7 +104,7 @@ func TestANullifierServesOneCopyOfOneMessage(t *testing.T) {
 		withMeta := proto.CloneOf(first)
 		withMeta.Meta = []byte("not covered")
 		f.want(withMeta, "ignore replay")
-		f.want(rlntest.Witness{Root: 1, MessageID: 7}.Attach(messageAt("other", time.Now())), "reject nullifier_used")
+		f.want(rlntest.Witness{Root: 1, MessageID: 7}.Attach(messageAt("other", time.Now())), "ignore nullifier_used")
 		f.want(proved(1, 8), "accept")
 	})
 }
@@ -109,7 +115,7 @@ func TestAnEpochIsRememberedWhileItsTimestampsPass(t *testing.T) {
 		pass(DefaultEpoch - time.Second)
 		late := proved(1, 7)
 		pass(19 * time.Second)
-		f.want(late, "reject nullifier_used")
+		f.want(late, "ignore nullifier_used")
 		f.want(proved(1, 7), "accept")
 		claimed, _ := f.claimOf(late)
 
@@ -142,7 +148,7 @@ func TestOneOfManyCopiesVerifiedAtOnceIsAccepted(t *testing.T) {
 			}
 			close(begin)
 			all.Wait()
-			if !maps.Equal(got, map[string]int{"accept": 1, "ignore replay": copies - 1, "reject nullifier_used": copies}) {
+			if !maps.Equal(got, map[string]int{"accept": 1, "ignore replay": copies - 1, "ignore nullifier_used": copies}) {
 				t.Fatalf("got %v", got)
 			}
 		}

@@ -21,12 +21,13 @@ type standing int
 
 const (
 	unused standing = iota
-	// sameCopy has the very bytes that used it, on their topic: a retry, of which peers take no notice.
+	// sameCopy is the very message that used it, on its topic: a retry, or another encoding of it.
 	sameCopy
 	// otherCopy has the same signal. Anyone can make one, by re-randomising the proof or changing what
 	// it does not cover, and nwaku punishes whoever passes it on.
 	otherCopy
-	// otherMessage is either over its member's quota, or false.
+	// otherMessage is either over its member's quota, or false. Its peer may be honest, and have had it
+	// before ours: if that cost points, one member could have all our peers graylisted.
 	otherMessage
 	epochOver
 	logFull
@@ -35,9 +36,9 @@ const (
 func (s standing) verdict() messages.Verdict {
 	switch s {
 	case otherCopy:
-		return refuse(messages.Ignore, "replay", "the node has taken this message with other bytes, or on another pubsub topic")
+		return refuse(messages.Ignore, "replay", "the node has taken this message with another proof, meta or other field, or on another pubsub topic")
 	case otherMessage:
-		return refuse(messages.Reject, "nullifier_used", "the proof's message id has been used for another message in this epoch")
+		return refuse(messages.Ignore, "nullifier_used", "the proof's message id has been used for another message in this epoch")
 	case epochOver:
 		return refuse(messages.Ignore, offClock, "the proof's epoch is over")
 	case logFull:

@@ -5,6 +5,7 @@ package claim
 import (
 	"encoding/binary"
 	"errors"
+	"math"
 
 	"github.com/consensys/gnark-crypto/ecc/bn254/fr"
 	"google.golang.org/protobuf/encoding/protowire"
@@ -80,12 +81,15 @@ func Decode(encoded []byte) (*Claim, error) {
 // split returns the last value of each field, by its number.
 func split(encoded []byte) (fields [identifierField + 1][]byte, err error) {
 	for len(encoded) > 0 {
+		tag, tagSize := protowire.ConsumeVarint(encoded)
+		if tagSize > 0 && (tag>>3 == 0 || tag>>3 > math.MaxInt32) {
+			return fields, ErrNotCanonical // nwaku reads on past a field number that protobuf does not have
+		}
 		number, kind, size := protowire.ConsumeField(encoded)
 		if size < 0 {
 			return fields, ErrMalformed
 		}
 		if kind == protowire.BytesType && number <= identifierField {
-			_, _, tagSize := protowire.ConsumeTag(encoded)
 			fields[number], _ = protowire.ConsumeBytes(encoded[tagSize:])
 		}
 		encoded = encoded[size:]
