@@ -26,9 +26,9 @@ type Validator struct {
 type Candidate struct {
 	PubsubTopic string
 	Message     *WakuMessage
-	// ID is the SHA-256 of the encoded message, by which relay peers know a repeat. One that was
+	// ID is the SHA-256 of the message as this node encodes it, whatever bytes it came in. One that was
 	// accepted should be accepted again: the node may have been too busy for it, or its sender may
-	// have lost the answer.
+	// have lost the answer. The node forwards it in one encoding alone.
 	ID Hash
 }
 
@@ -40,7 +40,7 @@ type Verdict struct {
 	// Text is what a publisher is told.
 	Text string
 	// AskAgain, in a refusal by Check, is closed when the validator may know better, as after a look-up.
-	// A message from a relay peer waits a few seconds for that, and is checked once more. It may be nil.
+	// The message waits a few seconds for that, and is checked once more. It may be nil.
 	AskAgain <-chan struct{}
 }
 

@@ -24,6 +24,15 @@ func TestARelayedMessageWaitsForItsNewRoot(t *testing.T) {
 	wantPushed(t, subscriber, "new root", "old root")
 }
 
+func TestAPushWaitsForItsNewRoot(t *testing.T) {
+	t.Parallel()
+	endpoint := rlntest.NewEndpoint(t, 1)
+	node := serve(t, endpoint)
+	publisher := harness.Connect(t, node.TCP)
+	endpoint.AddRoots(2)
+	push(t, publisher, proved("new root", 2, 1), 200)
+}
+
 func TestUnknownRootsHoldAPeerBackOnlyAFewTimes(t *testing.T) {
 	t.Parallel()
 	node, peers := relayPeers(t, rlntest.NewEndpoint(t, 1), 1)

@@ -84,9 +84,10 @@ func wantRelayed(t *testing.T, to *nimrelay.Peer, labels ...string) {
 	}
 }
 
+// wantPushed takes any order, since the subscriber reads each push from a stream of its own.
 func wantPushed(t *testing.T, to *harness.Subscriber, labels ...string) {
 	t.Helper()
-	if to.Await(t, labels...); !slices.Equal(to.Got, labels) {
+	if to.Await(t, labels...); !slices.Equal(slices.Sorted(slices.Values(to.Got)), slices.Sorted(slices.Values(labels))) {
 		t.Errorf("the node pushed %q, want %q", to.Got, labels)
 	}
 }

@@ -129,22 +129,26 @@ func (t *intake) accept(in *inbound, topic string, data []byte) {
 		r.metrics.dropped(ignored, 1)
 		return
 	}
-	decoded := t.judge(in, s, data)
-	if decoded == nil {
+	judged := t.judge(in, s, data)
+	if judged == nil {
 		return
 	}
-	expires := r.config.Validators.Expiry(topic, decoded)
+	expires := r.config.Validators.Expiry(topic, judged.Message)
 	_ = t.pace.Wait(r.ctx) // it fails only when the relay stops
-	if !t.deliver(from, s, &messages.Publish{PubsubTopic: topic, Message: modernized(decoded), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
+	if !t.deliver(from, s, &messages.Publish{PubsubTopic: topic, Message: modernized(judged.Message), Origin: messages.Origin_ORIGIN_RELAY, Peer: from.peer.String()}) {
 		return
 	}
 
 	m := newMessage(id, topic, data, expires)
 	m.knownTo = []*link{from}
+	var spreads bool
 	r.locked(func() {
+		if r.isSecondEncoding(m, judged.ID) {
+			return
+		}
 		from.conduct.delivered(topic)
 		m.twinOn = r.seen.add(id, topic, m.came)
-		if m.twinOn == "" {
+		if spreads = m.twinOn == ""; spreads {
 			r.recent.add(m)
 		}
 		for _, l := range r.links {
@@ -153,7 +157,7 @@ func (t *intake) accept(in *inbound, topic string, data []byte) {
 			}
 		}
 	})
-	if m.twinOn == "" {
+	if spreads {
 		r.router.spread(m)
 	}
 }

@@ -38,14 +38,14 @@ func (t *intake) isKnown(s sighting) (known bool) {
 }
 
 // judge returns a message that is new and may pass. It counts any other but a repeat, and returns nil.
-func (t *intake) judge(in *inbound, s sighting, data []byte) *messages.WakuMessage {
+func (t *intake) judge(in *inbound, s sighting, data []byte) *messages.Candidate {
 	r := t.relay
 	decoded := decode(r.config.Cluster, s.topic, data)
 	if decoded == nil {
 		t.refuse(in, s, wire.NoNodeTakes(data))
 		return nil
 	}
-	candidate := messages.Candidate{PubsubTopic: s.topic, Message: decoded, ID: s.id}
+	candidate, _ := r.config.Validators.Candidate(s.topic, decoded) // what decodes can be encoded
 	verdict := t.check(in, candidate)
 	if verdict.Outcome == messages.Accept && r.config.Validators.IsCostly(s.topic) {
 		var reached bool
@@ -59,7 +59,7 @@ func (t *intake) judge(in *inbound, s sighting, data []byte) *messages.WakuMessa
 	}
 	switch verdict.Outcome {
 	case messages.Accept:
-		return decoded
+		return &candidate
 	case messages.Reject:
 		t.refuse(in, s, true)
 	default: // it stays unseen, since a later copy may pass

@@ -156,10 +156,13 @@ func (r *Relay) Forward(entry *messages.Entry) (int, error) {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	m.twinOn = r.seen.add(m.id, topic, m.came)
+	isRelayed := r.isSecondEncoding(m, m.id)
+	if !isRelayed {
+		m.twinOn = r.seen.add(m.id, topic, m.came)
+	}
 	reached := 0
 	for _, l := range r.links {
-		if l.wants(topic) && l.owe(m) && l.canSend(m.came) {
+		if l.wants(topic) && (isRelayed || l.owe(m)) && l.canSend(m.came) {
 			reached++
 		}
 	}

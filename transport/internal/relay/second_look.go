@@ -6,11 +6,12 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/validate"
 )
 
-// A peer waits at most maxHold for a validator to learn more. It does so holdBurst times, and
-// then once in holdEvery, so that messages which never pass cannot keep its others back.
-const maxHold, holdBurst, holdEvery = 4 * time.Second, 3, 10 * time.Second
+// A peer waits for a validator to learn more holdBurst times, and then once in holdEvery,
+// so that messages which never pass cannot keep its others back.
+const holdBurst, holdEvery = 3, 10 * time.Second
 
 // check runs the cheap checks, and again if a validator expects to know better soon: no peer sends a
 // message twice. It gives up the turn meanwhile, so that only this peer waits and its messages keep their order.
@@ -31,7 +32,7 @@ func (t *intake) check(in *inbound, candidate messages.Candidate) messages.Verdi
 	select {
 	case <-verdict.AskAgain:
 		return validators.Check(candidate)
-	case <-time.After(maxHold):
+	case <-time.After(validate.MaxHold):
 	case <-t.relay.ctx.Done():
 	}
 	return verdict

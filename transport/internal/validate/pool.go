@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"time"
 )
 
 // What publishers may have waiting. At a millisecond each, one worker takes four seconds for it.
@@ -24,15 +25,25 @@ type Sender struct {
 type Job struct {
 	Sender Sender
 	Bytes  int
+	Hold   Hold
 	Work   func()
 	// TurnAway is called when the pool is full or closed.
 	TurnAway func()
+}
+
+// Hold keeps a job back, and with it its sender's later ones, but takes no worker. It ends when
+// For is closed, or at Until. Without a channel there is none.
+type Hold struct {
+	For   <-chan struct{}
+	Until time.Time
 }
 
 // pool runs each sender's jobs one by one, in order. A flood delays any other address by one job a turn.
 type pool struct {
 	maxWorkers, maxJobs, maxBytes int
 	running                       sync.WaitGroup
+	// closing is closed with the pool, and ends all holds.
+	closing chan struct{}
 
 	mu        sync.Mutex
 	closed    bool
@@ -50,7 +61,7 @@ type load struct{ jobs, bytes int }
 
 type address struct {
 	name netip.Prefix
-	// ready are those of its lanes that have a job, and none running.
+	// ready are those of its lanes that have a job, and none running or held.
 	lanes, ready []*lane
 	load         load
 }
@@ -64,7 +75,10 @@ type lane struct {
 }
 
 func newPool(workers, jobs, bytes int) *pool {
-	return &pool{maxWorkers: workers, maxJobs: jobs, maxBytes: bytes, addresses: map[netip.Prefix]*address{}, lanes: map[Sender]*lane{}}
+	return &pool{
+		maxWorkers: workers, maxJobs: jobs, maxBytes: bytes, closing: make(chan struct{}),
+		addresses: map[netip.Prefix]*address{}, lanes: map[Sender]*lane{},
+	}
 }
 
 // holds reports whether a job of the sender's is waiting or running.
@@ -102,11 +116,16 @@ func (p *pool) add(job Job) (evicted []Job) {
 	for p.load.jobs > p.maxJobs || p.load.bytes > p.maxBytes && p.load.jobs > 1 {
 		evicted = append(evicted, p.evict(p.heaviestLane(l)))
 	}
+	p.hire()
+	return evicted
+}
+
+// hire starts a worker, unless all are at work.
+func (p *pool) hire() {
 	if p.workers < p.maxWorkers {
 		p.workers++
 		p.running.Go(p.work)
 	}
-	return evicted
 }
 
 func (p *pool) laneOf(sender Sender) *lane {
@@ -170,7 +189,7 @@ func (p *pool) evict(l *lane) Job {
 	job, a := l.jobs[last], l.address
 	l.jobs = slices.Delete(l.jobs, last, last+1)
 	p.account(l, job, -1)
-	if last == 0 && slices.Contains(a.ready, l) { // or else its worker removes it
+	if last == 0 && slices.Contains(a.ready, l) { // or else that is left to its worker or its hold
 		if a.ready = without(a.ready, l); len(a.ready) == 0 {
 			p.turns = without(p.turns, a)
 		}
@@ -203,33 +222,64 @@ func (p *pool) work() {
 func (p *pool) next(served *lane) (_ *lane, run func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch {
-	case served == nil:
-	case len(served.jobs) > 0:
-		p.makeReady(served)
-	default:
-		p.remove(served)
+	if served != nil {
+		p.letGo(served)
 	}
-	if len(p.turns) == 0 {
-		p.workers--
-		return nil, nil
+	for len(p.turns) > 0 {
+		l := p.takeTurn()
+		job := l.jobs[0]
+		if job.Hold.For != nil {
+			l.jobs[0].Hold = Hold{}
+			p.running.Go(func() { p.sitOut(l, job.Hold) })
+			continue
+		}
+		l.jobs[0], l.jobs = Job{}, l.jobs[1:]
+		if p.account(l, job, -1); p.closed {
+			return l, job.TurnAway
+		}
+		return l, job.Work
 	}
+	p.workers--
+	return nil, nil
+}
+
+// takeTurn returns the next lane, which is then not ready until letGo.
+func (p *pool) takeTurn() *lane {
 	a := p.turns[0]
 	l := a.ready[0]
 	if p.turns, a.ready = p.turns[1:], a.ready[1:]; len(a.ready) > 0 {
 		p.turns = append(p.turns, a)
 	}
-	job := l.jobs[0]
-	l.jobs[0], l.jobs = Job{}, l.jobs[1:]
-	if p.account(l, job, -1); p.closed {
-		return l, job.TurnAway
+	return l
+}
+
+func (p *pool) letGo(l *lane) {
+	if len(l.jobs) > 0 {
+		p.makeReady(l)
+	} else {
+		p.remove(l)
 	}
-	return l, job.Work
+}
+
+// sitOut keeps a lane out of the turns until a hold has ended.
+func (p *pool) sitOut(l *lane, hold Hold) {
+	select {
+	case <-hold.For:
+	case <-time.After(time.Until(hold.Until)):
+	case <-p.closing:
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.letGo(l)
+	p.hire()
 }
 
 func (p *pool) close() {
 	p.mu.Lock()
-	p.closed = true
+	if !p.closed {
+		p.closed = true
+		close(p.closing)
+	}
 	p.mu.Unlock()
 	p.running.Wait()
 }

@@ -1,8 +1,8 @@
 package validate
 
 import (
-	"crypto/sha256"
 	"net/netip"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -14,18 +14,22 @@ import (
 // once, with nil or a Failure. One peer's accepted messages are done in the order of the calls.
 func (s *Set) Publish(request *messages.Publish, done func(error)) {
 	candidate, err := s.candidateOf(request)
+	var verdict messages.Verdict
 	if err == nil {
-		err = failureOf(s.Check(candidate))
+		if verdict = s.Check(candidate); verdict.AskAgain == nil {
+			err = failureOf(verdict)
+		}
 	}
 	address, _ := netip.AddrFromSlice(request.GetAddress()) // the embedding program has none
 	sender := Sender{Address: messages.NetworkOf(address), Peer: request.GetPeer()}
-	if err != nil || !s.IsCostly(candidate.PubsubTopic) && !s.pool.holds(sender) {
+	if err != nil || verdict.AskAgain == nil && !s.IsCostly(candidate.PubsubTopic) && !s.pool.holds(sender) {
 		done(err)
 		return
 	}
 	s.pool.submit(Job{
 		Sender: sender,
 		Bytes:  proto.Size(request),
+		Hold:   Hold{For: verdict.AskAgain, Until: time.Now().Add(MaxHold)},
 		Work:   func() { done(failureOf(s.Prove(candidate))) },
 		TurnAway: func() {
 			done(messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: too many messages wait for validation"))
@@ -40,15 +44,10 @@ func (s *Set) candidateOf(request *messages.Publish) (c messages.Candidate, err 
 	if err == nil && c.PubsubTopic == "" {
 		c.PubsubTopic, err = s.config.Cluster.Autoshard(c.Message.GetContentTopic())
 	}
-	if err != nil || !s.Covers(c.PubsubTopic) {
+	if err != nil {
 		return c, err
 	}
-	data, err := proto.Marshal(c.Message)
-	if err != nil {
-		return c, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "the message cannot be encoded: %v", err)
-	}
-	c.ID = sha256.Sum256(data)
-	return c, nil
+	return s.Candidate(c.PubsubTopic, c.Message)
 }
 
 func failureOf(verdict messages.Verdict) error {

@@ -1,6 +1,7 @@
 package validate
 
 import (
+	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
@@ -77,6 +78,45 @@ func TestAMessageThatNeedsNoProofOvertakesOnlyThoseOfOthers(t *testing.T) {
 		}
 		if order := []string{<-passed, <-passed, <-passed}; !slices.Equal(order, []string{"another's", "first", "second"}) {
 			t.Errorf("they passed as %q", order)
+		}
+	})
+}
+
+func TestAPublisherWaitsForALookUpAndHoldsUpNobodyElse(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		began, lookedUp, never := time.Now(), make(chan struct{}), make(chan struct{})
+		s := setOf(t, messages.Validator{Name: "roots", Check: func(c messages.Candidate) messages.Verdict {
+			switch payload := string(c.Message.Payload); {
+			case payload == "new" && time.Since(began) < time.Second:
+				return messages.Verdict{Outcome: messages.Ignore, AskAgain: lookedUp}
+			case payload == "unknown":
+				return messages.Verdict{Outcome: messages.Ignore, AskAgain: never}
+			}
+			return messages.Verdict{}
+		}})
+		outcomes := make(chan string, 10)
+		publish := func(peer string, payloads ...string) {
+			for _, payload := range payloads {
+				request := publication(covered, payload)
+				request.Peer = peer
+				s.Publish(request, func(err error) {
+					outcomes <- fmt.Sprint(payload, " ", time.Since(began), " ", int(messages.AsFailure(err).GetCode()))
+				})
+			}
+		}
+		publish("outsider", "unknown", "unknown")
+		publish("member", "new", "behind")
+		publish("other", "known")
+		time.Sleep(time.Second)
+		close(lookedUp)
+		time.Sleep(MaxHold)
+		publish("outsider", "unknown")
+		synctest.Wait()
+		s.Close()
+		for _, want := range []string{"known 0s 0", "new 1s 0", "behind 1s 0", "unknown 4s 420", "unknown 4s 420", "unknown 5s 503"} {
+			if got := <-outcomes; got != want {
+				t.Errorf("got %s, want %s", got, want)
+			}
 		}
 	})
 }

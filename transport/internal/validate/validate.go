@@ -4,6 +4,7 @@ package validate
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"fmt"
 	"log/slog"
 	"runtime"
@@ -14,9 +15,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/time/rate"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
 )
+
+// MaxHold is how long a message waits for a validator that expects to know better soon.
+const MaxHold = 4 * time.Second
 
 // Config is what a Set is made of. Metrics may be nil.
 type Config struct {
@@ -84,6 +89,20 @@ func (s *Set) Expiry(topic string, m *messages.WakuMessage) (expiry time.Time) {
 		}
 	}
 	return expiry
+}
+
+// Candidate returns a message as the validators see it. It has an ID only on a topic that they cover.
+func (s *Set) Candidate(topic string, m *messages.WakuMessage) (messages.Candidate, error) {
+	c := messages.Candidate{PubsubTopic: topic, Message: m}
+	if !s.Covers(topic) {
+		return c, nil
+	}
+	data, err := proto.Marshal(m)
+	if err != nil {
+		return c, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "the message cannot be encoded: %v", err)
+	}
+	c.ID = sha256.Sum256(data)
+	return c, nil
 }
 
 // Check runs the cheap checks.
