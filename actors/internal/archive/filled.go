@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/wakurouter/wakurouter/store"
 )
@@ -21,7 +22,7 @@ func (p *Policy) HasFilled() bool {
 }
 
 func (p *Policy) readFilled(ctx context.Context) error {
-	if r := p.Bounds(); p.Notebook == nil || r.Messages == 0 && r.Bytes == 0 || p.HasFilled() {
+	if p.Notebook == nil || !p.mayFill() {
 		return nil
 	}
 	note, err := p.Notebook.Note(ctx, filledNote)
@@ -34,16 +35,39 @@ func (p *Policy) readFilled(ctx context.Context) error {
 	return err
 }
 
-// trimmed takes a trim to have been for count or size if the archive was within a fifth of that bound before it.
-func (p *Policy) trimmed(ctx context.Context, backend store.Backend, removed int64) error {
+// mayFill reports whether the archive has a bound on count or size, and has yet to reach it.
+func (p *Policy) mayFill() bool {
 	r := p.Bounds()
-	if removed == 0 || r.Messages == 0 && r.Bytes == 0 || p.HasFilled() {
+	return (r.Messages > 0 || r.Bytes > 0) && !p.HasFilled()
+}
+
+// isAllYoung reports whether the archive is known to have nothing to trim for its age, as of a time.
+// It spares one that is far from its other bounds the look.
+func (p *Policy) isAllYoung(ctx context.Context, now time.Time) bool {
+	r := p.Bounds()
+	if r.Age == 0 || !p.mayFill() {
+		return r.Age == 0
+	}
+	held, err := measure(ctx, p.Store)
+	overHalf := func(held, bound int64) bool { return bound > 0 && held > bound/2 }
+	if err != nil || !overHalf(held.Messages, r.Messages) && !overHalf(held.Bytes, r.Bytes) {
+		return false
+	}
+	oldest, _, err := span(ctx, p.Store)
+	return err == nil && oldest >= now.Add(-r.Age).UnixNano()
+}
+
+// trimmed takes a trim to have been for count or size if nothing was old enough for any other, or if the archive
+// was within a fifth of that bound. The size alone would not do: a backend may trim by an estimate of its own.
+func (p *Policy) trimmed(ctx context.Context, removed int64, wasAllYoung bool) error {
+	r := p.Bounds()
+	if removed == 0 || !p.mayFill() {
 		return nil
 	}
-	left, err := measure(ctx, backend)
+	left, err := measure(ctx, p.Store)
 	growth := float64(left.Messages+removed) / float64(max(left.Messages, 1))
 	wasNear := func(left, bound int64) bool { return bound > 0 && growth*float64(left) >= 0.8*float64(bound) }
-	if err != nil || !wasNear(left.Messages, r.Messages) && !wasNear(left.Bytes, r.Bytes) {
+	if err != nil || !wasAllYoung && !wasNear(left.Messages, r.Messages) && !wasNear(left.Bytes, r.Bytes) {
 		return err
 	}
 	if p.filledUnder.Store(&r); p.Notebook == nil {

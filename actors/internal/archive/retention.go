@@ -59,8 +59,10 @@ func (r *Retention) Tick(actor.Context) {
 	ctx, cancel := context.WithTimeout(r.Lifetime, trimTimeout)
 	defer cancel()
 	policyErr := r.review(ctx)
-	removed, trimErr := r.trim(ctx)
-	err := errors.Join(policyErr, trimErr, r.Policy.trimmed(ctx, r.Store, removed), r.AfterTrim(ctx, removed > 0))
+	now := r.Policy.Calendar.Now()
+	allYoung := r.Policy.isAllYoung(ctx, now)
+	removed, trimErr := r.trim(ctx, now)
+	err := errors.Join(policyErr, trimErr, r.Policy.trimmed(ctx, removed, allYoung), r.AfterTrim(ctx, removed > 0))
 	r.Observer.Trimmed(removed)
 	logChange(r.Log, "trimming", r.lastErr, err)
 	if r.lastErr = err; r.Lifetime.Err() == nil {
@@ -78,9 +80,9 @@ func (r *Retention) review(ctx context.Context) error {
 	return errors.Join(err, r.Policy.Calendar.advance(ctx, r.Policy.Bounds().Age))
 }
 
-func (r *Retention) trim(ctx context.Context) (removed int64, err error) {
+func (r *Retention) trim(ctx context.Context, now time.Time) (removed int64, err error) {
 	if bounds := r.Policy.Bounds(); bounds != (store.Retention{}) {
-		removed, err = r.Store.Trim(ctx, bounds, r.Policy.Calendar.Now())
+		removed, err = r.Store.Trim(ctx, bounds, now)
 	}
 	if removed > 0 && r.Trimmed != nil {
 		r.Trimmed(removed)
