@@ -98,7 +98,10 @@ type Publish struct {
 	// address's quota and share of the node. Empty means against nobody's.
 	Address []byte `protobuf:"bytes,6,opt,name=address,proto3" json:"address,omitempty"`
 	// The operator has invited the sender, or lifted the limits, so it counts against nobody's either.
-	Exempt        bool `protobuf:"varint,7,opt,name=exempt,proto3" json:"exempt,omitempty"`
+	Exempt bool `protobuf:"varint,7,opt,name=exempt,proto3" json:"exempt,omitempty"`
+	// With ORIGIN_BACKFILL, unless missed: the receive time that another archive has for the
+	// message, in Unix nanoseconds, which this one is to keep. Zero means now.
+	FiledAt       int64 `protobuf:"varint,8,opt,name=filed_at,json=filedAt,proto3" json:"filed_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -180,6 +183,13 @@ func (x *Publish) GetExempt() bool {
 		return x.Exempt
 	}
 	return false
+}
+
+func (x *Publish) GetFiledAt() int64 {
+	if x != nil {
+		return x.FiledAt
+	}
+	return 0
 }
 
 // Published says that every subscriber has the message queued and that it is
@@ -268,7 +278,7 @@ var File_wakurouter_v1_publish_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\n" +
-	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xef\x01\n" +
+	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x8a\x02\n" +
 	"\aPublish\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x124\n" +
 	"\amessage\x18\x02 \x01(\v2\x1a.wakurouter.v1.WakuMessageR\amessage\x12-\n" +
@@ -276,7 +286,8 @@ const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\x04peer\x18\x04 \x01(\tR\x04peer\x12\x16\n" +
 	"\x06missed\x18\x05 \x01(\bR\x06missed\x12\x18\n" +
 	"\aaddress\x18\x06 \x01(\fR\aaddress\x12\x16\n" +
-	"\x06exempt\x18\a \x01(\bR\x06exempt\"\x9a\x01\n" +
+	"\x06exempt\x18\a \x01(\bR\x06exempt\x12\x19\n" +
+	"\bfiled_at\x18\b \x01(\x03R\afiledAt\"\x9a\x01\n" +
 	"\tPublished\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12!\n" +
 	"\fpubsub_topic\x18\x02 \x01(\tR\vpubsubTopic\x12\x16\n" +

@@ -109,6 +109,9 @@ func (r *Router) accept(request *messages.Publish) (entry *messages.Entry, err e
 		}
 	}
 	entry = messages.NewEntry(topic, request.Message, r.Clock.stamp())
+	if request.Origin == messages.Origin_ORIGIN_BACKFILL && !request.Missed && request.FiledAt > 0 {
+		entry.ReceivedAt = min(entry.ReceivedAt, request.FiledAt)
+	}
 	if r.Suspects.Strikes(entry) >= suspects.MaxStrikes {
 		return nil, messages.Failf(messages.Code_CODE_INVALID_MESSAGE, "this message has crashed an actor %d times", suspects.MaxStrikes)
 	}
