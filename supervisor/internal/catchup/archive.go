@@ -41,15 +41,23 @@ type Archive struct {
 	Live bool
 	// Refused is told of the messages that Service refuses for good.
 	Refused *Refused
+
+	// filedAt has the times at which to file undated messages. Any other is filed as of now.
+	filedAt map[messages.Hash]int64
 }
 
-// timesOf returns the time of each of the hashes that is stored.
+// timesOf returns the time of each of the hashes that is stored. It finds no Waku v1 envelope.
 func (a Archive) timesOf(ctx context.Context, hashes []messages.Hash) (map[messages.Hash]int64, error) {
+	return a.timesUnder(ctx, "", hashes)
+}
+
+// timesUnder looks only under one pubsub topic, unless that is empty.
+func (a Archive) timesUnder(ctx context.Context, pubsubTopic string, hashes []messages.Hash) (map[messages.Hash]int64, error) {
 	times := make(map[messages.Hash]int64, len(hashes))
 	if len(hashes) == 0 {
 		return times, nil
 	}
-	matches, err := a.scan(ctx, store.Scan{Hashes: hashes, Limit: len(hashes)})
+	matches, err := a.scan(ctx, store.Scan{PubsubTopic: pubsubTopic, Hashes: hashes, Limit: len(hashes)})
 	for _, match := range matches {
 		times[match.Hash] = match.Time
 	}
@@ -160,6 +168,9 @@ func (a Archive) publish(ctx context.Context, entries []*messages.Entry) (stored
 	outcomes := make(chan outcome, len(entries))
 	for _, entry := range entries {
 		request := &messages.Publish{PubsubTopic: entry.PubsubTopic, Message: entry.Message, Origin: messages.Origin_ORIGIN_BACKFILL, Missed: a.Live}
+		if at := a.filedAt[messages.Hash(entry.Hash)]; at != 0 && entry.Message.Timestamp == 0 {
+			request.FiledAt, request.Missed = at, false
+		}
 		a.Service.Publish(request, func(published *messages.Published, err error) { outcomes <- outcome{entry, published, err} })
 	}
 	for range entries {

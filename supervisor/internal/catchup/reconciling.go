@@ -27,13 +27,16 @@ type reconciling struct {
 
 	// scopes are what the peer has been found to share, over this connection.
 	scopes []ranges.Scope
-	fresh  bool
-	pace   pace
+	// fresh means that the relay may have been down too, so that the newest messages are not left to it.
+	fresh bool
+	pace  pace
 	// whole and recent are the comparisons under way, or nil. The latter keeps up while the former takes long.
 	whole, recent *comparison
 	// through is where the latest of them ends.
 	through   time.Time
 	restUntil time.Time
+	// excused means that the peer has failed to deliver once, since the last whole comparison that ended.
+	excused bool
 }
 
 // comparison is a walk through each scope, up to one time.
@@ -41,11 +44,18 @@ type comparison struct {
 	walks []*walk
 	end   time.Time
 	took  time.Duration
+	// interrupted means that it began over an earlier connection, and so says nothing of the time between.
+	interrupted bool
 }
 
 func (r *reconciling) connected() {
 	r.scopes = []ranges.Scope{ranges.NewScope(r.peer.Archive.Topics, nil), r.peer.Envelopes}
 	r.fresh, r.pace, r.restUntil = true, newPace(), time.Time{}
+	for _, c := range []*comparison{r.whole, r.recent} {
+		if c != nil {
+			c.interrupted = true
+		}
+	}
 	r.otherwise.connected()
 }
 
@@ -61,6 +71,10 @@ func (r *reconciling) compare(ctx context.Context, conn Conn, due time.Time) (ou
 		return r.otherwise.compare(ctx, conn, due)
 	case err == nil:
 		r.peer.standing.setMethod(bySync)
+	case errors.Is(err, errUndelivered) && !r.excused:
+		// It may have trimmed or lost them since it listed them. If so, it does not list them again.
+		r.whole, r.excused = nil, true
+		return outcome{more: true}, nil
 	case offenceOf(err) != "":
 		r.whole, r.recent = nil, nil
 	}
@@ -83,9 +97,10 @@ func (r *reconciling) reconcile(ctx context.Context, conn Conn, due time.Time) (
 		if _, err := r.advance(ctx, conn, r.recent, time.Time{}); err != nil {
 			return outcome{}, err
 		}
+		reached.more, r.recent = r.recent.interrupted, nil
 	}
-	if r.recent, r.fresh = nil, false; r.whole == nil {
-		return outcome{}, nil
+	if r.fresh = r.fresh && reached.more; r.whole == nil {
+		return reached, nil
 	}
 	if finished, err := r.advance(ctx, conn, r.whole, due); !finished {
 		return outcome{more: true}, err
@@ -93,10 +108,12 @@ func (r *reconciling) reconcile(ctx context.Context, conn Conn, due time.Time) (
 	if !slices.ContainsFunc(r.whole.walks, func(w *walk) bool { return w.undelivered > 0 }) {
 		reached.agreed = r.whole.end
 	}
-	if !slices.ContainsFunc(r.whole.walks, func(w *walk) bool { return w.copied > 0 }) {
+	if r.whole.interrupted {
+		reached.more, r.fresh = true, true
+	} else if !slices.ContainsFunc(r.whole.walks, func(w *walk) bool { return w.copied > 0 }) {
 		r.restUntil = time.Now().Add(min(restFactor*r.whole.took, roundsPerSweep*r.peer.Interval))
 	}
-	r.whole = nil
+	r.whole, r.excused = nil, false
 	return reached, nil
 }
 

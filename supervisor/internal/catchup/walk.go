@@ -19,9 +19,15 @@ const (
 	maxLacking = 50_000
 	// maxStalls bounds the answers in a row that settle nothing. Halving a range of any archive takes fewer.
 	maxStalls = 64
+	// maxDiffering bounds the ranges that wait. Each level of an honest peer's answers adds under 2,000.
+	maxDiffering = 1 << 16
+	// An undated message that a peer has had for longer than pushedWithin is owed to no subscriber.
+	pushedWithin = time.Hour
 	// A peer that has failed to deliver leastBad messages, and more than the archive holds, is mostly bad.
 	leastBad = 5
 )
+
+var errUndelivered = fmt.Errorf("%w: it lists messages that it does not deliver", client.ErrEndlessHistory)
 
 // walk finds and fetches what a peer has in one range of one scope. It may stop after any step, and go on over another connection.
 type walk struct {
@@ -55,8 +61,11 @@ func (w *walk) step(ctx context.Context, conn Conn, scope ranges.Scope, p *pace)
 	if w.stalls++; w.stalls > maxStalls {
 		return fmt.Errorf("%w: %d answers in a row have settled nothing", client.ErrEndlessHistory, maxStalls)
 	}
+	if len(w.differing) > maxDiffering {
+		return fmt.Errorf("%w: its answers have left %d ranges to look into", client.ErrEndlessHistory, len(w.differing))
+	}
 	if w.fetching = len(w.lacking) > 0 && (w.fetching || len(w.differing) == 0 || len(w.lacking) >= maxLacking); w.fetching {
-		err = w.fetch(ctx, conn, scope, p)
+		err = w.fetch(ctx, conn, scope, p, horizon)
 	} else {
 		err = w.lookInto(ctx, conn, scope)
 	}
@@ -125,9 +134,9 @@ func (w *walk) sift(ctx context.Context, scope ranges.Scope, parts []storesync.D
 }
 
 // fetch copies the oldest of the messages that are lacking.
-func (w *walk) fetch(ctx context.Context, conn Conn, scope ranges.Scope, p *pace) error {
+func (w *walk) fetch(ctx context.Context, conn Conn, scope ranges.Scope, p *pace, horizon int64) error {
 	next := w.lacking[:min(len(w.lacking), p.hashes())]
-	wanted, err := w.stillWanted(ctx, next)
+	wanted, err := w.stillWanted(ctx, scope, next)
 	if err != nil {
 		return err
 	}
@@ -143,7 +152,8 @@ func (w *walk) fetch(ctx context.Context, conn Conn, scope ranges.Scope, p *pace
 		return err
 	}
 	archive := w.peer.Archive
-	archive.Live = archive.Live && scope.PubsubTopics[0] != messages.MailTopic // an old envelope is only for those who ask
+	archive.Live = archive.Live && !scope.IsEnvelopes() // an old envelope is only for those who ask
+	archive.filedAt = oldTimes(wanted[:done], horizon)
 	kept, err := archive.add(ctx, entries)
 	if w.copied += int64(kept); err != nil {
 		w.peer.progressed(int64(kept), 0)
@@ -160,9 +170,22 @@ func (w *walk) fetch(ctx context.Context, conn Conn, scope ranges.Scope, p *pace
 	return nil
 }
 
+// oldTimes returns the peer's times for the items that are no longer news. Were an undated one filed
+// as of now, the peer would trim its own copy, fetch ours as of then, and so on for ever.
+func oldTimes(items []ranges.Item, horizon int64) map[messages.Hash]int64 {
+	now := time.Now().UnixNano()
+	newsFrom, times := now-min(int64(pushedWithin), (now-horizon)/2), map[messages.Hash]int64{}
+	for _, item := range items {
+		if item.Time < newsFrom {
+			times[item.Hash] = item.Time
+		}
+	}
+	return times
+}
+
 // stillWanted leaves out what has been refused, and what the archive has under another time: a message
 // without a timestamp is filed by each node as of when it came.
-func (w *walk) stillWanted(ctx context.Context, items []ranges.Item) ([]ranges.Item, error) {
+func (w *walk) stillWanted(ctx context.Context, scope ranges.Scope, items []ranges.Item) ([]ranges.Item, error) {
 	seen := map[messages.Hash]bool{}
 	var hashes []messages.Hash
 	items = slices.DeleteFunc(slices.Clone(items), func(item ranges.Item) bool {
@@ -172,7 +195,7 @@ func (w *walk) stillWanted(ctx context.Context, items []ranges.Item) ([]ranges.I
 		seen[item.Hash], hashes = true, append(hashes, item.Hash)
 		return false
 	})
-	held, err := w.peer.Archive.timesOf(ctx, hashes)
+	held, err := w.peer.Archive.timesUnder(ctx, scope.LookUpTopic(), hashes)
 	return slices.DeleteFunc(items, func(item ranges.Item) bool { return held[item.Hash] != 0 }), err
 }
 
@@ -218,5 +241,5 @@ func (w *walk) judge(ctx context.Context, scope ranges.Scope) error {
 	case w.forged > w.undelivered:
 		return fmt.Errorf("%w, %d times", client.ErrFalseHash, w.forged)
 	}
-	return fmt.Errorf("%w: it lists %d messages that it does not deliver", client.ErrEndlessHistory, w.undelivered)
+	return fmt.Errorf("%w, %d of them", errUndelivered, w.undelivered)
 }

@@ -3,6 +3,8 @@ package ranges
 import (
 	"fmt"
 	"slices"
+
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 // Scope is the part of an archive that is compared.
@@ -21,6 +23,17 @@ func NewScope(pubsubTopics, contentTopics []string) Scope {
 
 // IsEmpty reports whether no message is in the scope.
 func (s Scope) IsEmpty() bool { return len(s.PubsubTopics) == 0 }
+
+// IsEnvelopes reports whether it is a scope of Waku v1 envelopes, which share none with other messages.
+func (s Scope) IsEnvelopes() bool { return has(s.PubsubTopics, messages.MailTopic) }
+
+// LookUpTopic returns the pubsub topic that a scan by hash must name to find the scope's messages.
+func (s Scope) LookUpTopic() string {
+	if s.IsEnvelopes() {
+		return messages.MailTopic
+	}
+	return ""
+}
 
 // Equals reports whether two scopes have the same messages.
 func (s Scope) Equals(other Scope) bool {

@@ -162,10 +162,7 @@ func (s *Service) send(ctx context.Context, scope ranges.Scope, request *Request
 
 // load returns the messages of the first hashes, as many as come to about so many bytes, and how many hashes those were.
 func (s *Service) load(ctx context.Context, scope ranges.Scope, hashes []messages.Hash, bytes int) (entries []*messages.Entry, done int, err error) {
-	scan := store.Scan{Forward: true, End: math.MaxInt64, Limit: len(hashes)}
-	if scope.PubsubTopics[0] == messages.MailTopic {
-		scan.PubsubTopic = messages.MailTopic
-	}
+	scan := store.Scan{PubsubTopic: scope.LookUpTopic(), Forward: true, End: math.MaxInt64, Limit: len(hashes)}
 	scan.Hashes = slices.Compact(slices.SortedFunc(slices.Values(hashes), func(a, b messages.Hash) int { return slices.Compare(a[:], b[:]) }))
 	type place struct {
 		shard int
