@@ -47,9 +47,9 @@ type span struct {
 	reconciled  byte
 }
 
-func newWakuPeer(t *testing.T, old bool, entries []*messages.Entry) *wakuPeer {
+func newWakuPeer(t *testing.T, old bool, entries []*messages.Entry, options ...libp2p.Option) *wakuPeer {
 	agent := map[bool]string{true: "nwaku", false: "logos-delivery-v0.41.0"}[old]
-	p := &wakuPeer{Host: harness.NewListener(t, libp2p.UserAgent(agent)), t: t, old: old, entries: entries}
+	p := &wakuPeer{Host: harness.NewListener(t, append(options, libp2p.UserAgent(agent))...), t: t, old: old, entries: entries}
 	p.SetStreamHandler(transferID, func(stream network.Stream) {
 		defer stream.Close()
 		for in := bufio.NewReader(stream); ; {
@@ -151,7 +151,9 @@ func (p *wakuPeer) decode(data []byte) (spans []span) {
 			}
 		}
 		last = number()
-	} else if number() == 0 {
+	} else if number() != 0 {
+		return nil // another cluster, or another format
+	} else {
 		for range number() {
 			number()
 		}
@@ -281,5 +283,50 @@ func TestWakuStoreSyncTakesOnlyWhatANamedPeerHasAnnounced(t *testing.T) {
 	})
 	if !node.holdsJust("", all[:10]) || stranger.count() != 10 || stranger.Network().Connectedness(stranger.node) != network.Connected {
 		t.Errorf("the node holds %d messages, and the stranger %d", len(node.held("")), stranger.count())
+	}
+}
+
+func TestWakuStoreSyncFollowsAPeerIntoAnotherFormat(t *testing.T) {
+	t.Parallel()
+	all := those(archiveOf(40, 50*time.Minute, 8), func(_ int, e *messages.Entry) bool { return e.PubsubTopic == pubsubTopic })
+	node, old := newSite(t), newWakuPeer(t, true, slices.Clone(all[:10]))
+	node.config.StorePeers = []string{harness.AddrOf(old)}
+	startAll(node)
+	old.connect(node.address)
+	old.beginRound()
+	harness.Eventually(t, "the first messages", func() bool { return node.holdsJust("", all[:10]) })
+	key := old.Peerstore().PrivKey(old.ID())
+	must(t, old.Close())
+
+	// It comes back upgraded, and begins its own rounds with others.
+	upgraded := newWakuPeer(t, false, all, libp2p.Identity(key))
+	upgraded.node = old.node
+	upgraded.SetStreamHandler(reconciliationID, upgraded.takeTurns)
+	upgraded.connect(node.address)
+	harness.Eventually(t, "the rest", func() bool { return node.holdsJust("", all) })
+}
+
+func TestARoundThatAPeerOfOtherShardsEndsHasFailed(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		old    bool
+		answer []byte
+	}{"as v0.37": {old: true}, "as specified": {answer: []byte{7, 1, 3}}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			node, p := newSite(t), newWakuPeer(t, c.old, nil)
+			p.SetStreamHandler(reconciliationID, func(stream network.Stream) {
+				defer stream.Close()
+				readFrame(bufio.NewReader(stream))
+				_, _ = stream.Write(harness.Fields(c.answer).Frame())
+			})
+			node.config.StorePeers = []string{harness.AddrOf(p)}
+			startAll(node)
+			p.connect(node.address)
+			harness.Eventually(t, "a round", func() bool { return node.metric("sync_exchanges_total", "round") > 0 })
+			if node.metric("sync_exchanges_total", "round", "ok") > 0 {
+				t.Error("it counts as ok")
+			}
+		})
 	}
 }

@@ -64,8 +64,8 @@ func FuzzAFrameReadsBackAsItWasRead(f *testing.F) {
 		f.Add(unhex(f, seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
+		_, _ = decodeTransfer(data)
 		for _, in := range []format{specified, topical} {
-			_, _ = decodeTransfer(data, in)
 			read, err := decode(data, in)
 			if err != nil || len(read.claims) == 0 {
 				continue

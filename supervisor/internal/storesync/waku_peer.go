@@ -37,7 +37,8 @@ func (w wakuPeers) of(id peer.ID) *wakuPeer {
 
 // wakuPeer is what the rounds with a peer tell those who take its transfers.
 type wakuPeer struct {
-	mu     sync.Mutex
+	mu sync.Mutex
+	// format is that of the last round that the peer began, until one that we begin in it fails.
 	format *format
 	rounds int
 	// announced are the messages that the latest round has shown us to lack, and earlier those of the one before.
@@ -54,13 +55,15 @@ func (p *wakuPeer) change(do func()) {
 	p.changed = make(chan struct{})
 }
 
-func (p *wakuPeer) beginRound(in format) (end func()) {
+func (p *wakuPeer) beginRound() (end func()) {
 	p.change(func() {
-		p.format, p.rounds = &in, p.rounds+1
+		p.rounds++
 		p.earlier, p.announced = p.announced, map[messages.Hash]struct{}{}
 	})
 	return func() { p.change(func() { p.rounds-- }) }
 }
+
+func (p *wakuPeer) setFormat(in *format) { p.change(func() { p.format = in }) }
 
 func (p *wakuPeer) lastFormat() (in format, known bool) {
 	p.mu.Lock()

@@ -26,6 +26,8 @@ const (
 	windowStart, windowEnd = 55 * time.Minute, 20 * time.Second
 )
 
+var errOtherShards = errors.New("it serves none of this node's shards")
+
 // round is one reconciliation, in which the two sides take turns until one has nothing more to say.
 type round struct {
 	*Service
@@ -46,6 +48,7 @@ func (s *Service) answerRound(ctx context.Context, v visitor) error {
 	if err != nil {
 		return err
 	}
+	s.waku.of(v.id).setFormat(new(opening.format))
 	return s.play(ctx, v, opening.format, func(context.Context, *round) (frame, error) { return opening, nil })
 }
 
@@ -70,7 +73,13 @@ func (s *Service) Offer(ctx context.Context, id peer.ID) {
 		in = topical
 	}
 	s.run(ctx, "round", visitor{newFramed(stream), id, true}, func(ctx context.Context, v visitor) error {
-		return s.play(ctx, v, in, func(ctx context.Context, r *round) (frame, error) { return r.open(ctx, v, in) })
+		return s.play(ctx, v, in, func(ctx context.Context, r *round) (frame, error) {
+			answer, err := r.open(ctx, v, in)
+			if err != nil {
+				r.with.setFormat(nil) // it may have been upgraded
+			}
+			return answer, err
+		})
 	})
 }
 
@@ -80,7 +89,7 @@ func (s *Service) play(ctx context.Context, v visitor, in format, first func(con
 	err := func() error {
 		ctx, cancel := context.WithTimeout(ctx, roundTimeout)
 		defer cancel()
-		defer r.with.beginRound(in)()
+		defer r.with.beginRound()()
 		horizon, err := s.Horizon(ctx)
 		if r.kept = ranges.Between(horizon, math.MaxInt64); err != nil {
 			return err
@@ -121,9 +130,11 @@ func (r *round) takeTurns(ctx context.Context, v visitor, theirs frame) error {
 		if turn == maxTurns {
 			return fmt.Errorf("the round has not ended after %d turns", maxTurns)
 		}
-		if r.scope = r.scopeOf(theirs); r.scope.IsEmpty() {
-			return errors.Join(errors.New("it serves none of this node's shards"), v.write(r.header(theirs.format).encode()))
+		shared := r.scopeOf(theirs)
+		if shared.IsEmpty() { // our own shards tell it why the round ends
+			return errors.Join(errOtherShards, v.write(r.header(theirs.format).encode()))
 		}
+		r.scope = shared
 		ours, err := r.answer(ctx, theirs)
 		if err == nil {
 			theirs, err = r.exchange(v, ours)
@@ -144,7 +155,11 @@ func (r *round) exchange(v visitor, ours frame) (frame, error) {
 	if err != nil {
 		return frame{}, err
 	}
-	return decode(data, ours.format)
+	theirs, err := decode(data, ours.format)
+	if len(data) == 0 || err == nil && len(theirs.claims) == 0 && r.scopeOf(theirs).IsEmpty() {
+		return frame{}, errOtherShards // as nwaku up to v0.40 says that, and as specified
+	}
+	return theirs, err
 }
 
 // header names the round's scope, as far as a format can.

@@ -120,8 +120,7 @@ func (s *Service) takeTransfer(ctx context.Context, v visitor) error {
 
 // announcedIn returns the entry in a transfer's frame, if it is one to take.
 func (s *Service) announcedIn(ctx context.Context, data []byte, from *wakuPeer) []*messages.Entry {
-	in, _ := from.lastFormat()
-	entry, err := decodeTransfer(data, in)
+	entry, err := decodeTransfer(data)
 	switch {
 	case err != nil:
 		s.transfers.WithLabelValues("undecodable").Inc()
@@ -133,26 +132,27 @@ func (s *Service) announcedIn(ctx context.Context, data []byte, from *wakuPeer) 
 	return nil
 }
 
-func decodeTransfer(data []byte, in format) (*messages.Entry, error) {
-	topicField, messageField := transferFields(in)
-	var topic string
-	message := &messages.WakuMessage{}
+// decodeTransfer tells the format by the first field: a topic begins with text, and a message with a low tag.
+func decodeTransfer(data []byte) (*messages.Entry, error) {
+	var fields [3][]byte
 	for len(data) > 0 {
 		number, kind, size := protowire.ConsumeField(data)
 		if size < 0 {
 			return nil, protowire.ParseError(size)
 		}
-		_, _, tagSize := protowire.ConsumeTag(data)
-		value, _ := protowire.ConsumeBytes(data[tagSize:])
-		switch data = data[size:]; {
-		case kind != protowire.BytesType:
-		case number == topicField:
-			topic = string(value)
-		case number == messageField:
-			if err := proto.Unmarshal(value, message); err != nil {
-				return nil, err
-			}
+		if _, _, tagSize := protowire.ConsumeTag(data); kind == protowire.BytesType && int(number) < len(fields) {
+			fields[number], _ = protowire.ConsumeBytes(data[tagSize:])
 		}
+		data = data[size:]
 	}
-	return messages.NewEntry(topic, message, 0), nil
+	in := specified
+	if len(fields[1]) > 0 && fields[1][0] >= ' ' {
+		in = topical
+	}
+	topicField, messageField := transferFields(in)
+	message := &messages.WakuMessage{}
+	if err := proto.Unmarshal(fields[messageField], message); err != nil {
+		return nil, err
+	}
+	return messages.NewEntry(string(fields[topicField]), message, 0), nil
 }
