@@ -35,16 +35,26 @@ type site struct {
 	queries atomic.Int64
 }
 
+// reservePort returns one that a node may listen on, and that the system gives to nobody else
+// during the test, since a connection that it has accepted stays open.
+func reservePort(t testing.TB) int {
+	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	must(t, err)
+	defer listener.Close()
+	dialled, err := net.Dial("tcp4", listener.Addr().String())
+	must(t, err)
+	accepted, err := listener.Accept()
+	must(t, err)
+	t.Cleanup(func() { _, _ = dialled.Close(), accepted.Close() })
+	return listener.Addr().(*net.TCPAddr).Port
+}
+
 func newSite(t testing.TB) *site {
 	key, _, err := crypto.GenerateSecp256k1Key(rand.Reader)
 	must(t, err)
 	id, err := peer.IDFromPrivateKey(key)
 	must(t, err)
-	// Held until the link has a port of its own.
-	reserved, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	must(t, err)
-	defer reserved.Close()
-	listen := fmt.Sprint("/ip4/127.0.0.1/tcp/", reserved.Addr().(*net.TCPAddr).Port)
+	listen := fmt.Sprint("/ip4/127.0.0.1/tcp/", reservePort(t))
 	s := &site{t: t, address: listen + "/p2p/" + id.String()}
 	s.link = badlink.To(t, s.address, badlink.Shape{})
 	s.config.Network.Identity, s.config.Network.Listen, s.config.CatchUpInterval = key, []string{listen}, 50*time.Millisecond
