@@ -233,6 +233,7 @@ func TestPushesFollowThePeersLatestRequest(t *testing.T) {
 	publishLocally(t, node, rawShard0, rawChat, "2")
 	wantPayloads(t, second, "2")
 
+	harness.Eventually(t, "the push to be confirmed, or it would be sent again", func() bool { return node.Status().QueuedBytes == 0 })
 	second.HangUp()
 	wantMetric(t, node, 1, "wakurouter_session_events_total", "resumed")
 	publishLocally(t, node, rawShard0, rawChat, "3")

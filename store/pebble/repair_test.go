@@ -139,7 +139,7 @@ func TestTablesLostOrCutShort(t *testing.T) {
 				for _, entry := range a.repair(t) {
 					// Only a head holds the name of a pubsub topic, and this one cannot be guessed.
 					if entry.GetPubsubTopic() != "a" && !strings.Contains(string(data), string(entry.GetMessage().GetPayload())) {
-						t.Fatal("an entry is lost whose message was in another table")
+						t.Fatalf("an entry on %q is lost whose message was in another of %d tables", entry.GetPubsubTopic(), len(tables))
 					}
 				}
 			})

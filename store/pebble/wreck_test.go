@@ -86,7 +86,7 @@ func (a usedArchive) write(t *testing.T, path string, data []byte) {
 	if data != nil {
 		file, err := a.Create(path, vfs.WriteCategoryUnspecified)
 		must(t, err)
-		_, err = file.Write(data)
+		_, err = file.Write(bytes.Clone(data)) // under the race detector it scrambles what it is given
 		must(t, err)
 		must(t, file.Sync())
 		must(t, file.Close())
