@@ -45,7 +45,10 @@ func (t *Tree) Retention() store.Retention {
 }
 
 // HasFilled reports whether the archive has been trimmed for its count or size, under those bounds.
-func (t *Tree) HasFilled() bool { return t.wiring.policy != nil && t.wiring.policy.HasFilled() }
+// It waits for a trim that is under way.
+func (t *Tree) HasFilled(ctx context.Context) bool {
+	return t.wiring.policy != nil && t.wiring.policy.HasFilled(ctx)
+}
 
 // setBack ends all subscriptions, since their positions are receive times that will now come again.
 func (w *wiring) setBack(by time.Duration) {

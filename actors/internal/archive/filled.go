@@ -16,7 +16,24 @@ const filledNote = "filled"
 
 // HasFilled reports whether that has happened under the bounds in force. What is older than the archive's
 // oldest message is then not worth copying from a peer. Until then it may be missing by accident.
-func (p *Policy) HasFilled() bool {
+// It waits for a trim that is under way, so that what is gone by then is all before the oldest message.
+func (p *Policy) HasFilled(ctx context.Context) bool {
+	if done := p.trimDone.Load(); done != nil {
+		select {
+		case <-*done:
+		case <-ctx.Done():
+		}
+	}
+	return p.isFilled()
+}
+
+func (p *Policy) beginTrim() (end func()) {
+	done := make(chan struct{})
+	p.trimDone.Store(&done)
+	return func() { close(done) }
+}
+
+func (p *Policy) isFilled() bool {
 	under := p.filledUnder.Load()
 	return under != nil && *under == p.Bounds()
 }
@@ -38,7 +55,7 @@ func (p *Policy) readFilled(ctx context.Context) error {
 // mayFill reports whether the archive has a bound on count or size, and has yet to reach it.
 func (p *Policy) mayFill() bool {
 	r := p.Bounds()
-	return (r.Messages > 0 || r.Bytes > 0) && !p.HasFilled()
+	return (r.Messages > 0 || r.Bytes > 0) && !p.isFilled()
 }
 
 // isAllYoung reports whether the archive is known to have nothing to trim for its age, as of a time.

@@ -33,6 +33,7 @@ type Policy struct {
 
 	inForce     atomic.Pointer[bounds]
 	filledUnder atomic.Pointer[store.Retention]
+	trimDone    atomic.Pointer[chan struct{}]
 	// settled says that the bounds are decided and recorded.
 	settled bool
 	// namedAnew says that an operator has changed a bound, until retention takes note.

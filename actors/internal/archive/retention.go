@@ -60,6 +60,7 @@ func (r *Retention) Tick(actor.Context) {
 	defer cancel()
 	policyErr := r.review(ctx)
 	now := r.Policy.Calendar.Now()
+	defer r.Policy.beginTrim()()
 	allYoung := r.Policy.isAllYoung(ctx, now)
 	removed, trimErr := r.trim(ctx, now)
 	err := errors.Join(policyErr, trimErr, r.Policy.trimmed(ctx, removed, allYoung), r.AfterTrim(ctx, removed > 0))

@@ -33,7 +33,7 @@ type Archive struct {
 	Store     store.Backend
 	Retention func() store.Retention
 	// HasFilled reports whether the bound on count or size has been reached.
-	HasFilled func() bool
+	HasFilled func(context.Context) bool
 	// Topics are the pubsub topics to copy.
 	Topics []string
 	// Live means that the node should have had the messages by relay, so that its
@@ -82,10 +82,16 @@ func (a Archive) scan(ctx context.Context, scan store.Scan) (matches []store.Mat
 // horizon returns the time before which a message would only be trimmed again.
 // Without it, a peer that keeps more would be copied from for ever.
 func (a Archive) horizon(ctx context.Context, now time.Time) (horizon int64, err error) {
-	bounds := a.Retention()
-	if bounds.Age > 0 {
-		horizon = max(now.UnixNano()-int64(bounds.Age), 0)
+	horizon, err = a.fullBefore(ctx)
+	if age := a.Retention().Age; age > 0 {
+		horizon = max(horizon, now.UnixNano()-int64(age))
 	}
+	return horizon, err
+}
+
+// fullBefore returns the time before which the bounds on count and size leave no room, or zero.
+func (a Archive) fullBefore(ctx context.Context) (int64, error) {
+	bounds := a.Retention()
 	var total store.Usage
 	for _, shard := range a.Store.Shards() {
 		usage, err := shard.Usage(ctx)
@@ -95,12 +101,12 @@ func (a Archive) horizon(ctx context.Context, now time.Time) (horizon int64, err
 		total.Messages, total.Bytes = total.Messages+usage.Messages, total.Bytes+usage.Bytes
 	}
 	// A trim may leave the archive well under a bound, but only a loss leaves it half empty.
-	full := func(used, bound int64) bool { return bound > 0 && (used > bound || used > bound/2 && a.HasFilled()) }
+	full := func(used, bound int64) bool { return bound > 0 && used > bound/2 && (a.HasFilled(ctx) || used > bound) }
 	if !full(total.Messages, bounds.Messages) && !full(total.Bytes, bounds.Bytes) {
-		return horizon, nil
+		return 0, nil
 	}
 	oldest, err := a.oldest(ctx)
-	return max(horizon, oldest+1), err // others of that very time may have been trimmed
+	return oldest + 1, err // others of that very time may have been trimmed
 }
 
 // Horizon is that time as of now.

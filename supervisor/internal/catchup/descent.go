@@ -3,6 +3,7 @@ package catchup
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -71,7 +72,11 @@ func (d *descent) step(ctx context.Context, from Source) (harvest, error) {
 	if err != nil {
 		return harvest{}, err
 	}
-	h, err := intake{to: d.to, from: from, address: d.address, topic: t.topic, start: d.Start, end: d.End}.take(ctx, page)
+	h, err := intake{to: d.to, from: from, address: d.address, topic: t.topic, start: d.Start, end: d.End, mindsTrims: true}.take(ctx, page)
+	if start, is := errors.AsType[overtaken](err); is { // the next step asks for the page again
+		d.Start = min(int64(start), d.End)
+		return h, nil
+	}
 	if err != nil {
 		return h, err
 	}

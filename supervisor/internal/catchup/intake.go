@@ -68,7 +68,14 @@ type intake struct {
 	from           Source
 	address, topic string
 	start, end     int64
+	// mindsTrims makes take fail with overtaken, rather than fetch what a trim has just removed.
+	mindsTrims bool
 }
+
+// overtaken is the time up to which the archive has been trimmed, past the start of a listing.
+type overtaken int64
+
+func (overtaken) Error() string { return "retention has overtaken the listing" }
 
 // take returns its counts also with an error.
 func (in intake) take(ctx context.Context, page *messages.Page) (h harvest, err error) {
@@ -93,6 +100,11 @@ func (in intake) take(ctx context.Context, page *messages.Page) (h harvest, err 
 			continue
 		}
 		delete(lacking, hash)
+	}
+	if in.mindsTrims && len(lacking) > 0 {
+		if before, err := in.to.fullBefore(ctx); err != nil || before > in.start {
+			return h, cmp.Or[error](err, overtaken(before))
+		}
 	}
 	if err := in.fetch(ctx, lacking, &h); err != nil {
 		return h, err
