@@ -9,8 +9,8 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"os"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -74,21 +74,19 @@ func BenchmarkSync(b *testing.B) {
 		m := &messages.WakuMessage{ContentTopic: fmt.Sprintf("/fleet/1/room-%d/proto", serial%200), Payload: fmt.Appendf(nil, "%32d", serial), Timestamp: first + offset}
 		return messages.NewEntry(fmt.Sprint("/waku/2/rs/0/", serial%8), m, m.Timestamp)
 	}
-	var filling sync.WaitGroup
-	for _, s := range []*site{follower, source} {
-		s.useStore(b.TempDir())
-		s.config.CatchUpInterval = time.Hour
-		filling.Go(func() {
-			for done := 0; done < *archived; done += batch {
-				var entries []*messages.Entry
-				for i := done; i < min(done+batch, *archived); i++ {
-					entries = append(entries, entryAt(int64(span)/int64(*archived)*int64(i), i))
-				}
-				s.put(entries)
-			}
-		})
+	original, copied := b.TempDir(), b.TempDir()
+	source.useStore(original)
+	for done := 0; done < *archived; done += batch {
+		var entries []*messages.Entry
+		for i := done; i < min(done+batch, *archived); i++ {
+			entries = append(entries, entryAt(int64(span)/int64(*archived)*int64(i), i))
+		}
+		source.put(entries)
 	}
-	filling.Wait()
+	awaitIdle()
+	must(b, os.CopyFS(copied, os.DirFS(original)))
+	follower.useStore(copied)
+	follower.config.CatchUpInterval, source.config.CatchUpInterval = time.Hour, time.Hour
 	link := &meter{}
 	follower.config.StorePeers = []string{link.before(b, source.address)}
 	follower.link.SetDown(true)

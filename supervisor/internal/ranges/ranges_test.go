@@ -202,7 +202,7 @@ func TestWhatOthersDoToASharedStoreIsFound(t *testing.T) {
 
 // BenchmarkUpkeep sets what sums cost a message, to note its write and to read it again, against the write itself.
 func BenchmarkUpkeep(b *testing.B) {
-	const batch, batchesPerRound = 32, 200
+	const batch, batchesPerRound = 32, 4000 // some seconds, where a follower leaves thirty
 	backend, err := pebble.Open(b.TempDir(), pebble.Options{Shards: 1})
 	if err != nil {
 		b.Fatal(err)
