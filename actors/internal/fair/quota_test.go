@@ -34,9 +34,9 @@ func (in *Intake) send(address netip.Addr, peer string, size int64) *messages.Fa
 	return messages.AsFailure(err)
 }
 
-func (in *Intake) sendUntilRefused(address netip.Addr, peer string, size int64) *messages.Failure {
+func (in *Intake) sendUntilRefused(size int64) *messages.Failure {
 	for {
-		if refusal := in.send(address, peer, size); refusal != nil {
+		if refusal := in.send(nat, "greedy", size); refusal != nil {
 			return refusal
 		}
 	}
@@ -75,7 +75,7 @@ func TestTwoThousandPhonesBehindOneNATAreServedBesideAGreedyPeer(t *testing.T) {
 		in := intakeFor(tenGB)
 		// Each sends 100 messages in ten hours: one of the largest, and the rest of 1 KB.
 		for round := range 100 {
-			_ = in.sendUntilRefused(nat, "greedy", 10_000)
+			_ = in.sendUntilRefused(10_000)
 			for phone := range 2000 {
 				size := int64(1000)
 				if (round+phone)%100 == 0 {
@@ -97,7 +97,7 @@ func TestARefusalSaysWhenToRetryAndWarnsUntilThen(t *testing.T) {
 			if len(in.Warnings()) > 0 {
 				t.Error("a warning before any refusal")
 			}
-			refusal := in.sendUntilRefused(nat, "greedy", 100_000)
+			refusal := in.sendUntilRefused(100_000)
 			wait := time.Duration(refusal.RetryAfterSeconds) * time.Second
 			if time.Sleep(wait - time.Minute); in.send(nat, "greedy", 100_000) == nil || len(in.Warnings()) != 1 {
 				t.Errorf("%v: it is over a minute sooner, with warnings %v", refusal, in.Warnings())
@@ -116,7 +116,7 @@ func TestAFloodOfRefusalsDoesNotHideThatARelayPeersMessagesAreDropped(t *testing
 			break
 		}
 	}
-	_ = in.sendUntilRefused(nat, "greedy", 100_000)
+	_ = in.sendUntilRefused(100_000)
 	for _, want := range []string{elsewhere.String(), "--peer", nat.String(), "address-quota"} {
 		if warnings := fmt.Sprint(in.Warnings()); !strings.Contains(warnings, want) {
 			t.Errorf("no %s in %s", want, warnings)
@@ -127,7 +127,7 @@ func TestAFloodOfRefusalsDoesNotHideThatARelayPeersMessagesAreDropped(t *testing
 func TestManyAddressesAndPeerIDsWashNoAccountOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		in, random := intakeFor(store.Retention{Bytes: 500e6}), rand.New(rand.NewPCG(1, 2))
-		_ = in.sendUntilRefused(nat, "greedy", 100_000)
+		_ = in.sendUntilRefused(100_000)
 		for i := range 4 * rows * columns {
 			n := random.Uint32()
 			if refusal := in.send(netip.AddrFrom4([4]byte{10, byte(n), byte(n >> 8), byte(n >> 16)}), fmt.Sprint(i), 100_000); refusal != nil {
