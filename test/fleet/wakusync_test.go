@@ -144,16 +144,17 @@ func (p *wakuPeer) decode(data []byte) (spans []span) {
 		return value
 	}
 	last := uint64(0)
-	if p.old {
+	switch {
+	case p.old:
 		for range 2 {
 			for range number() {
 				in.Next(int(number()))
 			}
 		}
 		last = number()
-	} else if number() != 0 {
+	case number() != 0:
 		return nil // another cluster, or another format
-	} else {
+	default:
 		for range number() {
 			number()
 		}
