@@ -28,14 +28,18 @@ import (
 // fill stores messages on two pubsub topics, a millisecond apart from an age on.
 func fill(t testing.TB, node *supervisor.Node, count int, age time.Duration) {
 	t.Helper()
+	const inFlight = 200 // so that a busy machine answers each in time
 	first, outcomes := time.Now().Add(-age).UnixNano(), make(chan error, count)
 	for i := range count {
+		if i >= inFlight {
+			must(t, harness.Receive(t, outcomes, "a publish"))
+		}
 		node.Service().Publish(&messages.Publish{
 			PubsubTopic: []string{pubsubTopic, messages.DefaultPubsubTopic}[i%2],
 			Message:     &messages.WakuMessage{ContentTopic: contentTopic, Payload: fmt.Append(nil, i), Timestamp: first + int64(i)*1e6},
 		}, func(_ *messages.Published, err error) { outcomes <- err })
 	}
-	for range count {
+	for range min(count, inFlight) {
 		must(t, harness.Receive(t, outcomes, "a publish"))
 	}
 }

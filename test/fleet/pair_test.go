@@ -133,6 +133,15 @@ func (s *site) held(topic string) map[messages.Hash]bool {
 }
 
 func (s *site) holdsJust(topic string, entries []*messages.Entry) bool {
+	var count int64
+	for _, shard := range s.config.Store.Shards() {
+		usage, err := shard.Usage(s.t.Context())
+		must(s.t, err)
+		count += usage.Messages
+	}
+	if count < int64(len(entries)) { // which spares a test that polls most of its scans
+		return false
+	}
 	held := s.held(topic)
 	return len(held) == len(entries) && !slices.ContainsFunc(entries, func(e *messages.Entry) bool { return !held[messages.Hash(e.Hash)] })
 }

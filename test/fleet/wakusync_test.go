@@ -236,13 +236,13 @@ func (p *wakuPeer) beginRound() {
 
 func TestWakuStoreSyncFillsBothSidesInBothFormats(t *testing.T) {
 	t.Parallel()
-	all := archiveOf(6000, 50*time.Minute, 8)
-	shared := those(all, func(_ int, e *messages.Entry) bool { return e.PubsubTopic == pubsubTopic })
 	for name, c := range map[string]struct{ old, nodeBegins bool }{
 		"as specified": {}, "as v0.37": {old: true}, "as specified, begun by the node": {nodeBegins: true}, "as v0.37, begun by the node": {true, true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
+			t.Parallel() // which may wait for minutes, so the hour's messages are made after it
+			all := archiveOf(6000, 50*time.Minute, 8)
+			shared := those(all, func(_ int, e *messages.Entry) bool { return e.PubsubTopic == pubsubTopic })
 			node := newSite(t)
 			node.put(those(all, func(i int, _ *messages.Entry) bool { return i%2 == 1 || i%400 != 0 && i < 5700 }))
 			p := newWakuPeer(t, c.old, those(shared, func(i int, _ *messages.Entry) bool { return i%200 == 0 || i > 1300 && i != 2001 }))
