@@ -1,9 +1,11 @@
 package serve
 
 import (
+	"context"
 	"io"
 	"log/slog"
 
+	"github.com/libp2p/go-libp2p/core/transport"
 	"github.com/libp2p/go-libp2p/gologshim"
 )
 
@@ -19,7 +21,24 @@ func (n nodeSettings) logHandler(w io.Writer, level slog.Level) slog.Handler {
 // it keeps only errors, since their other lines tie peers to topics.
 func (n nodeSettings) startLogging(w io.Writer) *slog.Logger {
 	libraries := n.logHandler(w, slog.LevelError)
-	gologshim.SetDefaultHandler(libraries)
+	gologshim.SetDefaultHandler(withoutClosedListeners{libraries})
 	slog.SetDefault(slog.New(libraries))
 	return slog.New(n.logHandler(w, slog.Level(n.LogLevel)))
+}
+
+// withoutClosedListeners drops the error that libp2p can log when we close a listener that has
+// only just opened. It has the text of ErrListenerClosed but is another value, so libp2p reports it.
+type withoutClosedListeners struct{ slog.Handler }
+
+func (h withoutClosedListeners) Handle(ctx context.Context, record slog.Record) error {
+	for attr := range record.Attrs {
+		if attr.Key == "err" && attr.Value.String() == transport.ErrListenerClosed.Error() {
+			return nil
+		}
+	}
+	return h.Handler.Handle(ctx, record)
+}
+
+func (h withoutClosedListeners) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return withoutClosedListeners{h.Handler.WithAttrs(attrs)}
 }
