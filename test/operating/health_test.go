@@ -30,7 +30,7 @@ func awaitHealth(t *testing.T, node *harness.Served, relay string, kinds ...stri
 		return slices.Equal(got, kinds) && report.ProtocolsHealth[0]["Relay"] == relay
 	})
 	for _, kind := range kinds {
-		wantIn(t, node.Stderr(), "kind="+kind)
+		awaitLog(t, node, "kind="+kind)
 		if harness.Metric(t, node.Metrics(t), "wakurouter_warnings", kind) != 1 {
 			t.Errorf("the metric lacks %s", kind)
 		}
@@ -95,13 +95,13 @@ func TestAStartWithoutFlagsKeepsTheArchivesBounds(t *testing.T) {
 			node.Terminate(t)
 
 			node = harness.Serve(t, archive...)
-			wantIn(t, node.Stderr(), "retention-age=1000d retention-size=10GB")
+			awaitLog(t, node, "retention-age=1000d retention-size=10GB")
 			publishOld(node, 800)
 			node.Terminate(t)
 
 			node = harness.Serve(t, append(archive, "--retention-age", "850d")...)
 			awaitHealth(t, node, "READY", "retention_changed")
-			wantIn(t, node.Stderr(), "have deleted 1 messages")
+			awaitLog(t, node, "have deleted 1 messages")
 			if stored := strings.Count(request{url: node.HTTP + "/store/v3/messages"}.want(t, 200), "messageHash"); stored != 1 {
 				t.Errorf("%d messages are left, want 1", stored)
 			}

@@ -82,6 +82,14 @@ func wantIn(t *testing.T, text string, parts ...string) {
 	}
 }
 
+// awaitLog waits for each part, since the log's pipe can lag behind the one that says ready.
+func awaitLog(t *testing.T, node interface{ Stderr() string }, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		harness.Eventually(t, part+" in the log", func() bool { return strings.Contains(node.Stderr(), part) })
+	}
+}
+
 func decode[Value any](t *testing.T, text string) (value Value) {
 	t.Helper()
 	must(t, json.Unmarshal([]byte(text), &value))

@@ -125,7 +125,7 @@ func TestSIGTERMDrainsAndARestartKeepsKeyAndHistory(t *testing.T) {
 	if _, err := os.Stat(filepath.Join(node.DataDir, "addresses")); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("the addresses outlived the node: %v", err)
 	}
-	wantIn(t, node.Stderr(), `"retention-age":"2d"`, `"retention-size":"10GB"`)
+	awaitLog(t, node, `"retention-age":"2d"`, `"retention-size":"10GB"`)
 	for line := range strings.Lines(node.Stderr()) {
 		if entry := decode[struct{ Level string }](t, line); entry.Level == "ERROR" {
 			t.Errorf("a clean run logged %s", line)
@@ -209,5 +209,5 @@ func TestTheUnitsCommandReportsToSystemd(t *testing.T) {
 		t.Errorf("exit status %d", status)
 	}
 	wantState("STOPPING=1")
-	wantIn(t, node.Stderr(), "cluster-id=5", "the nearest is WAKUROUTER_LOG_LEVEL")
+	awaitLog(t, node, "cluster-id=5", "the nearest is WAKUROUTER_LOG_LEVEL")
 }

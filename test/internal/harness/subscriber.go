@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 )
 
 // Topic is a content topic on a pubsub topic.
@@ -67,6 +68,8 @@ func (p *Peer) Return(t testing.TB) {
 	t.Helper()
 	p.HangUp()
 	p.Peerstore().ClearAddrs(p.Node.ID) // identify has named a way around any bad link
+	// Identify drops temporary addresses when it learns of the hang-up, which may be later than this.
+	p.Peerstore().AddAddrs(p.Node.ID, p.Node.Addrs, peerstore.PermanentAddrTTL)
 	if err := p.Connect(network.WithForceDirectDial(t.Context(), "test"), p.Node); err != nil {
 		t.Fatal(err)
 	}
