@@ -1,5 +1,5 @@
 // Package httpapi is a node's HTTP face: metrics, health, a status page, and
-// the REST routes of nwaku that suit a service node. docs/operating.md lists them.
+// the REST routes of nwaku that suit a service node. docs/http.md lists them.
 package httpapi
 
 import (
