@@ -180,8 +180,8 @@ func TestBadPeersLeaveNothingBehind(t *testing.T) {
 	})
 }
 
+// It runs alone, since libp2p gives the last of the handshakes only 15 s.
 func TestAllPeersReturnAtOnceAfterARestart(t *testing.T) {
-	t.Parallel()
 	const peers = 400
 	node := harness.Serve(t)
 	for round := range 2 {

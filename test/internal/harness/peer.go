@@ -156,9 +156,7 @@ func (p *Peer) Send(t testing.TB, id protocol.ID, raw []byte) (Fields, error) {
 	if _, err := stream.Write(raw); err != nil {
 		return nil, err
 	}
-	if err := stream.CloseWrite(); err != nil {
-		return nil, err
-	}
+	_ = stream.CloseWrite() // If a reset has overtaken it, only the read calls that a network.ErrReset.
 	return readFrame(bufio.NewReader(stream))
 }
 
