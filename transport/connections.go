@@ -32,9 +32,8 @@ type connection struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	link   *push.Link
-	// address is the peer's IP address, and named says that the peer is one of Config.Peers.
+	// address is the peer's IP address.
 	address netip.Addr
-	named   bool
 	// muxed is nil if the connection has someone else's muxer.
 	muxed *mux.Conn
 	// onSufferance marks one that came when the node was full. It may stay only
@@ -98,7 +97,6 @@ func (cs *connections) of(conn network.Conn) *connection {
 		return others[i]
 	}
 	s, c := cs.server, &connection{Conn: conn, address: limit.AddressAt(conn.RemoteMultiaddr())}
-	c.named = slices.ContainsFunc(s.relayPeers, func(named peer.AddrInfo) bool { return named.ID == conn.RemotePeer() })
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	c.link = push.NewLink(c.ctx, conn, push.Config{
 		Agent: func() string { return cs.agentOf(c) }, Profiles: cs.profiles,

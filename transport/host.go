@@ -83,7 +83,7 @@ func (s *Server) newGate() *gate.Gate {
 	if s.config.NoRateLimit {
 		config.PerAddress = math.MaxInt
 	}
-	for _, relayPeer := range s.relayPeers {
+	for _, relayPeer := range s.relayPeers() {
 		config.Trusted[relayPeer.ID] = true
 	}
 	return gate.New(config)

@@ -42,7 +42,7 @@ func (s *Server) lightpush(x *exchange, pubsubTopic string, message *messages.Wa
 	}
 	return PublishAndWait(x.conn.ctx, s.node.Service, &messages.Publish{
 		PubsubTopic: pubsubTopic, Message: modern, Origin: messages.Origin_ORIGIN_LIGHTPUSH, Peer: x.peer(),
-		Address: x.conn.address.AsSlice(), Exempt: x.conn.named || s.config.NoRateLimit,
+		Address: x.conn.address.AsSlice(), Exempt: s.isGiven(x.conn.RemotePeer()) || s.config.NoRateLimit,
 	})
 }
 

@@ -67,30 +67,26 @@ func parsePeers(texts []string) ([]peer.AddrInfo, error) {
 	return peer.AddrInfosFromP2pAddrs(addresses...)
 }
 
-// givenRecord returns the record by which one of Config.Peers was named, or nil.
-func (s *Server) givenRecord(id peer.ID) *enr.Record {
-	for _, text := range s.config.Peers {
-		if record, err := enr.Parse(text); err == nil && record.ID() == id {
-			return record
-		}
-	}
-	return nil
-}
-
 // keepListed treats a node of a tree as a named peer, until ctx ends.
 func (s *Server) keepListed(ctx context.Context, record *enr.Record) {
 	id := record.ID()
-	if slices.ContainsFunc(s.relayPeers, func(p peer.AddrInfo) bool { return p.ID == id }) {
-		return
-	}
 	s.countListing(id, 1)
-	s.node.Supervise(ctx, "relay-dialler", func(ctx context.Context) { s.keepConnected(ctx, record.AddrInfo(), record) })
-	if s.countListing(id, -1) == 0 && !s.closing.Load() {
+	s.node.Supervise(ctx, "relay-dialler", func(ctx context.Context) {
+		// The gate trusts a given peer at any address, which is more than a tree may name.
+		s.keepConnected(ctx, record.AddrInfo(), record, func() bool { return s.isGiven(id) })
+	})
+	s.unname(id, -1)
+}
+
+// unname hangs up on a peer unless something else still names it.
+func (s *Server) unname(id peer.ID, change int) {
+	if !s.countListing(id, change) && !s.closing.Load() {
 		managedNetwork{s}.HangUp(id)
 	}
 }
 
-func (s *Server) countListing(id peer.ID, change int) int {
+// countListing changes the number of trees that list a peer, and tells the relay and the gate how it now stands.
+func (s *Server) countListing(id peer.ID, change int) (named bool) {
 	l := &s.listed
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -101,8 +97,12 @@ func (s *Server) countListing(id peer.ID, change int) int {
 	if l.trees[id] = count; count == 0 {
 		delete(l.trees, id)
 	}
-	s.relay.SetNamed(id, count > 0)
-	return count
+	if s.gate != nil {
+		s.gate.Trust(id, s.isGiven(id))
+	}
+	named = count > 0 || s.isGiven(id)
+	s.relay.SetNamed(id, named)
+	return named
 }
 
 func (l *listedPeers) ids() []peer.ID {

@@ -126,7 +126,7 @@ func (s *Server) givenPeers() map[peer.ID]ma.Multiaddr {
 	for _, id := range s.listed.ids() {
 		given[id] = nil
 	}
-	for _, info := range slices.Concat(s.entryNodes, s.relayPeers) {
+	for _, info := range slices.Concat(s.entryNodes, s.relayPeers()) {
 		given[info.ID] = info.Addrs[0]
 	}
 	return given

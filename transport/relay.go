@@ -62,12 +62,12 @@ func (s *Server) publishRelayed(request *messages.Publish) *messages.Failure {
 
 // namedPeers leaves out the node itself, since a fleet's nodes often share one list.
 func (s *Server) namedPeers() (ids []peer.ID) {
-	for _, relayPeer := range s.relayPeers {
+	for _, relayPeer := range s.relayPeers() {
 		if relayPeer.ID != s.host.ID() {
 			ids = append(ids, relayPeer.ID)
 		}
 	}
-	return slices.Concat(ids, s.listed.ids())
+	return slices.Concat(ids, slices.DeleteFunc(s.listed.ids(), s.isGiven))
 }
 
 // RelayLink is the state of the link with one of Config.Peers.
@@ -85,15 +85,16 @@ func (s *Server) RelayLinks() (links []RelayLink) {
 	return links
 }
 
-// keepConnected dials a relay peer whenever there is no connection to it, until ctx ends.
-// It has no state to lose, so it may be run again from the start.
-func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo, given *enr.Record) {
+// keepConnected dials a relay peer whenever there is no connection to it, until ctx ends, but not
+// while standsBy, which may be nil. It has no state to lose, so it may be run again from the start.
+func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo, given *enr.Record, standsBy func() bool) {
 	log := s.node.Logger.With("peer", relayPeer.ID.String())
 	wait, failing := firstRedial, false
 	for {
 		began := time.Now()
-		err := s.dialNamed(ctx, relayPeer)
-		if c := s.connections.latestOf(relayPeer.ID); err == nil && c != nil {
+		if standsBy != nil && standsBy() {
+			failing = false
+		} else if c, err := s.reachNamed(ctx, relayPeer); c != nil {
 			log.Info("connected to a relay peer")
 			s.compareClusters(c)
 			s.keepRecord(ctx, c, given)
@@ -112,6 +113,14 @@ func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo, giv
 			return
 		}
 	}
+}
+
+// reachNamed returns no connection and no error if the peer has hung up at once.
+func (s *Server) reachNamed(ctx context.Context, relayPeer peer.AddrInfo) (*connection, error) {
+	if err := s.dialNamed(ctx, relayPeer); err != nil {
+		return nil, err
+	}
+	return s.connections.latestOf(relayPeer.ID), nil
 }
 
 func (s *Server) dial(ctx context.Context, relayPeer peer.AddrInfo) error {

@@ -57,17 +57,16 @@ type Node struct {
 // Server speaks the Waku v2 protocols for a node.
 // It is for package supervisor.
 type Server struct {
-	config Config
-	node   Node
-	host   host.Host
-	relay  *relay.Relay
-	// relayPeers are the configured ones.
-	relayPeers []peer.AddrInfo
-	protocols  []protocol.ID
-	metrics    *metrics
-	own        ownRecord
-	listed     listedPeers
-	trees      trees
+	config    Config
+	node      Node
+	host      host.Host
+	relay     *relay.Relay
+	given     givenPeers
+	protocols []protocol.ID
+	metrics   *metrics
+	own       ownRecord
+	listed    listedPeers
+	trees     trees
 	// started is closed once the server listens, or has failed to.
 	started chan struct{}
 
@@ -113,9 +112,12 @@ func Serve(config Config, node Node) (*Server, error) {
 
 func (s *Server) start() (err error) {
 	defer close(s.started)
-	if s.relayPeers, err = parsePeers(s.config.Peers); err != nil {
+	given, err := parseGiven(s.config.Peers)
+	if err != nil {
 		return err
 	}
+	s.given.list.Store(given)
+	s.given.keepers = map[string]func(){}
 	if s.host == nil {
 		if s.host, err = s.newHost(); err != nil {
 			return err
@@ -151,13 +153,7 @@ func (s *Server) start() (err error) {
 	if err := s.startTrees(); err != nil {
 		return err
 	}
-	for _, relayPeer := range s.relayPeers {
-		if relayPeer.ID != s.host.ID() { // a fleet's nodes often share one list
-			s.tasks.Go(func() {
-				s.node.Supervise(s.ctx, "relay-dialler", func(ctx context.Context) { s.keepConnected(ctx, relayPeer, s.givenRecord(relayPeer.ID)) })
-			})
-		}
-	}
+	s.keepGiven(given)
 	return nil
 }
 
@@ -213,6 +209,7 @@ func (s *Server) Close() error {
 	if s.host != nil && s.config.Host == nil {
 		err = s.host.Close()
 	}
+	s.stopGiven()
 	s.tasks.Wait()
 	return err
 }

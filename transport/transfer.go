@@ -118,7 +118,7 @@ func (x *exchange) holdTransfer(size int64) error {
 
 // boundedAddress is invalid for a peer to which no limit by address applies.
 func (x *exchange) boundedAddress() netip.Addr {
-	if x.conn.named || x.server.config.NoRateLimit {
+	if x.server.isGiven(x.conn.RemotePeer()) || x.server.config.NoRateLimit {
 		return netip.Addr{}
 	}
 	return x.conn.address

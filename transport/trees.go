@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 
@@ -60,15 +61,11 @@ func treesAmong(addresses []string) []string {
 func (s *Server) startTrees() error {
 	c := s.config
 	server, serverErr := enrtree.ParseNameServer(c.NameServer)
-	named, namedErr := parseTrees(treesAmong(c.Peers))
 	open, openErr := parseTrees(slices.Concat(c.DNSDiscovery, treesAmong(c.EntryNodes)))
-	if err := cmp.Or(serverErr, namedErr, openErr); err != nil {
+	if err := cmp.Or(serverErr, openErr); err != nil {
 		return err
 	}
 	s.trees.server, s.trees.warnings = server, map[*enrtree.Reader]*messages.Warning{}
-	for _, url := range named {
-		s.tasks.Go(func() { s.eachListed(s.ctx, url, enr.Relay, s.keepListed) })
-	}
 	for _, url := range open {
 		source := book.Source{Kind: book.DNS, Name: url.Domain, Reach: server.Reach()}
 		s.tasks.Go(func() {
@@ -140,23 +137,22 @@ func (s *Server) followTree(ctx context.Context, url enrtree.URL, take func([]*e
 	s.node.Supervise(ctx, "dns-reader", func(ctx context.Context) {
 		reader.Follow(ctx, cmp.Or(s.config.DNSInterval, DefaultDNSInterval), digest)
 	})
+	s.trees.warn(reader, nil)
 }
 
 func (t *trees) warn(reader *enrtree.Reader, warning *messages.Warning) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.warnings[reader] = warning
+	if t.warnings[reader] = warning; warning == nil {
+		delete(t.warnings, reader)
+	}
 }
 
 // Warnings tells once of each trouble, though a tree may be read for several ends.
 func (t *trees) Warnings() (warnings []*messages.Warning) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, warning := range t.warnings {
-		if warning != nil {
-			warnings = append(warnings, warning)
-		}
-	}
+	warnings = slices.Collect(maps.Values(t.warnings))
 	slices.SortFunc(warnings, func(a, b *messages.Warning) int { return cmp.Compare(a.Text, b.Text) })
 	return slices.CompactFunc(warnings, func(a, b *messages.Warning) bool { return a.Text == b.Text })
 }
@@ -179,10 +175,7 @@ func (s *Server) eachListed(ctx context.Context, url enrtree.URL, needed enr.Cap
 		}
 		for id, record := range listed {
 			if _, has := members[id]; !has {
-				ctx, cancel := context.WithCancel(ctx)
-				var running sync.WaitGroup
-				running.Go(func() { work(ctx, record) })
-				members[id] = member{record, func() { cancel(); running.Wait() }}
+				members[id] = member{record, goUntilStopped(ctx, func(ctx context.Context) { work(ctx, record) })}
 			}
 		}
 		return err

@@ -18,19 +18,31 @@ func (g *Gate) Permit(id peer.ID, allows func(ma.Multiaddr) bool) (revoke func()
 	}
 }
 
+// Trust adds a peer to Config.Trusted, or takes it away.
+func (g *Gate) Trust(id peer.ID, trusted bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.config.Trusted[id] = trusted; !trusted {
+		delete(g.config.Trusted, id)
+	}
+}
+
 func (g *Gate) permitOf(id peer.ID) func(ma.Multiaddr) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if g.config.Trusted[id] {
+		return func(ma.Multiaddr) bool { return true }
+	}
 	return g.permits[id]
 }
 
 // InterceptPeerDial keeps libp2p from dialling back a peer that has left.
 func (g *Gate) InterceptPeerDial(id peer.ID) bool {
-	return g.config.Trusted[id] || g.permitOf(id) != nil
+	return g.permitOf(id) != nil
 }
 
 // InterceptAddrDial allows every address of a trusted peer, and of another what its permit does.
 func (g *Gate) InterceptAddrDial(id peer.ID, address ma.Multiaddr) bool {
 	allows := g.permitOf(id)
-	return g.config.Trusted[id] || allows != nil && allows(address)
+	return allows != nil && allows(address)
 }

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 )
@@ -10,12 +11,15 @@ import (
 func (r *Relay) SetNamed(id peer.ID, named bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if named == slices.Contains(r.config.Named, id) {
+		return
+	}
 	r.config.Named = slices.DeleteFunc(slices.Clone(r.config.Named), func(other peer.ID) bool { return other == id })
 	if named {
 		r.config.Named = append(r.config.Named, id)
 		r.linkTo(id)
 	}
 	if l := r.links[id]; l != nil {
-		l.named = named
+		l.named, l.reported, l.lastWell = named, "", time.Now()
 	}
 }
