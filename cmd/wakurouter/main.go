@@ -22,18 +22,20 @@ import (
 )
 
 type commands struct {
-	Version kong.VersionFlag `help:"Print the version."`
+	VersionFlag kong.VersionFlag `name:"version" help:"Print the version."`
 
-	Serve     serve.Command       `cmd:"" help:"Run a node."`
-	Config    serve.ConfigCommand `cmd:"" help:"Print the settings that serve would use."`
-	Subscribe light.Subscribe     `cmd:"" help:"Print the messages that a node pushes."`
-	Publish   light.Publish       `cmd:"" help:"Publish a message through a node."`
-	History   light.History       `cmd:"" help:"Print the messages that a node has stored."`
-	Backfill  backfill.Command    `cmd:"" help:"Copy another node's history into this node's store."`
-	Zone      zone.Command        `cmd:"" help:"Print the signed DNS zone that lists a fleet's nodes."`
-	Backup    upkeep.Backup       `cmd:"" help:"Copy a node's data directory, also while it runs."`
-	Repair    upkeep.Repair       `cmd:"" help:"Check a stopped node's history, and cut out what is damaged."`
-	Loadtest  loadtest.Command    `cmd:"" help:"Measure a node under many light peers."`
+	Serve     serve.Command        `cmd:"" help:"Run a node."`
+	Config    serve.ConfigCommand  `cmd:"" help:"Print the settings that serve would use."`
+	Health    serve.HealthCommand  `cmd:"" help:"Ask a running node whether it is ready."`
+	Subscribe light.Subscribe      `cmd:"" help:"Print the messages that a node pushes."`
+	Publish   light.Publish        `cmd:"" help:"Publish a message through a node."`
+	History   light.History        `cmd:"" help:"Print the messages that a node has stored."`
+	Backfill  backfill.Command     `cmd:"" help:"Copy another node's history into this node's store."`
+	Zone      zone.Command         `cmd:"" help:"Print the signed DNS zone that lists a fleet's nodes."`
+	Backup    upkeep.Backup        `cmd:"" help:"Copy a node's data directory, also while it runs."`
+	Repair    upkeep.Repair        `cmd:"" help:"Check a stopped node's history, and cut out what is damaged."`
+	Loadtest  loadtest.Command     `cmd:"" help:"Measure a node under many light peers."`
+	Version   serve.VersionCommand `cmd:"" help:"Print the version."`
 }
 
 // The exit statuses. A command's error may name its own, as a kong.ExitCoder.

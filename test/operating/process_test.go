@@ -174,9 +174,9 @@ func TestPeersAreToldTheAnnouncedAddress(t *testing.T) {
 	})
 }
 
-// This is the command line of docs/wakurouter.service, with what systemd gives it.
+// This is the command line of docs/deploy/wakurouter.service, with what systemd gives it.
 func TestTheUnitsCommandReportsToSystemd(t *testing.T) {
-	unit, err := os.ReadFile("../../docs/wakurouter.service")
+	unit, err := os.ReadFile("../../docs/deploy/wakurouter.service")
 	must(t, err)
 	_, command, _ := strings.Cut(string(unit), "\nExecStart=/usr/local/bin/wakurouter ")
 	command, _, _ = strings.Cut(command, "\n")

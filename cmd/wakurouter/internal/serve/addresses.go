@@ -112,6 +112,12 @@ func keepAddresses(dataDir textfile.Path, lines string, log *slog.Logger) (remov
 	}
 }
 
+// savedAddresses returns the lines of addressesFile.
+func savedAddresses(dataDir textfile.Path) ([]string, error) {
+	text, err := textfile.Read(filepath.Join(string(dataDir), addressesFile))
+	return strings.Fields(text), err
+}
+
 // saveAddresses never shows a reader half of the file.
 func saveAddresses(dataDir textfile.Path, lines string) error {
 	name := filepath.Join(string(dataDir), addressesFile)

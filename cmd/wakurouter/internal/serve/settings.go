@@ -28,6 +28,8 @@ type Settings struct {
 	flags []*kong.Flag
 	// named are those that the operator has given a value, in any way.
 	named map[string]bool
+	// typed are those that were given as flags.
+	typed map[string]bool
 	// warnings are for the operator, once there is a log to put them in.
 	warnings []string
 }

@@ -26,10 +26,10 @@ type given struct {
 // BeforeResolve is kong's hook between defaults and flags. It lays the preset over the
 // defaults, the file over that, and the environment over the file.
 func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
-	s.flags = slices.DeleteFunc(slices.Clone(parse.Selected().Flags), func(f *kong.Flag) bool { return f.Name == "config" })
+	s.flags = settingFlags(parse.Selected())
 	s.warnings = strayVariables(parse.Model, env)
 
-	typed := map[string]bool{}
+	s.typed = map[string]bool{}
 	var file textfile.Path
 	if err := file.UnmarshalText([]byte(env.get(envName("config")))); err != nil {
 		return err
@@ -38,7 +38,7 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 		if step.Flag == nil {
 			continue
 		}
-		typed[step.Flag.Name] = true
+		s.typed[step.Flag.Name] = true
 		switch step.Flag.Name {
 		case "config":
 			file = parse.FlagValue(step.Flag).(textfile.Path)
@@ -63,13 +63,18 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 			values[flag.Name] = given{source: envName(flag.Name), text: text}
 		}
 		value, ok := values[flag.Name]
-		if s.named[flag.Name] = ok || typed[flag.Name]; ok && !typed[flag.Name] {
+		if s.named[flag.Name] = ok || s.typed[flag.Name]; ok && !s.typed[flag.Name] {
 			if err := value.applyTo(flag); err != nil {
 				return err
 			}
 		}
 	}
 	return s.applyPreset()
+}
+
+// settingFlags leaves out --config and a command's own flags, which are in no group.
+func settingFlags(command *kong.Node) []*kong.Flag {
+	return slices.DeleteFunc(slices.Clone(command.Flags), func(f *kong.Flag) bool { return f.Group == nil })
 }
 
 func (s *Settings) applyPreset() error {
