@@ -636,8 +636,10 @@ type Peer struct {
 	Pushes          uint64   `protobuf:"varint,10,opt,name=pushes,proto3" json:"pushes,omitempty"`
 	BytesIn         uint64   `protobuf:"varint,11,opt,name=bytes_in,json=bytesIn,proto3" json:"bytes_in,omitempty"`
 	BytesOut        uint64   `protobuf:"varint,12,opt,name=bytes_out,json=bytesOut,proto3" json:"bytes_out,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// How its cluster or shards differ from the node's, and the setting that mends it. Empty if not seen to.
+	Mismatch      string `protobuf:"bytes,20,opt,name=mismatch,proto3" json:"mismatch,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Peer) Reset() {
@@ -752,6 +754,13 @@ func (x *Peer) GetBytesOut() uint64 {
 		return x.BytesOut
 	}
 	return 0
+}
+
+func (x *Peer) GetMismatch() string {
+	if x != nil {
+		return x.Mismatch
+	}
+	return ""
 }
 
 // Event tells the embedding program of something that happened in a node.
@@ -944,7 +953,7 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\tCriterion\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12#\n" +
 	"\rcontent_topic\x18\x02 \x01(\tR\fcontentTopic\x120\n" +
-	"\adialect\x18\x03 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\"\xc3\x02\n" +
+	"\adialect\x18\x03 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\"\xdf\x02\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x14\n" +
@@ -958,7 +967,8 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\x06pushes\x18\n" +
 	" \x01(\x04R\x06pushes\x12\x19\n" +
 	"\bbytes_in\x18\v \x01(\x04R\abytesIn\x12\x1b\n" +
-	"\tbytes_out\x18\f \x01(\x04R\bbytesOut\"\xe4\x02\n" +
+	"\tbytes_out\x18\f \x01(\x04R\bbytesOut\x12\x1a\n" +
+	"\bmismatch\x18\x14 \x01(\tR\bmismatch\"\xe4\x02\n" +
 	"\x05Event\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.wakurouter.v1.Event.KindR\x04kind\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\tR\x04peer\x12\x16\n" +

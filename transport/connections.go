@@ -43,6 +43,8 @@ type connection struct {
 	shards       atomic.Pointer[[]uint32]
 	// foreign marks one whose peer has named another cluster when it asked for the node's.
 	foreign atomic.Bool
+	// mismatch says how the peer's cluster or shards differ from the node's.
+	mismatch atomic.Pointer[string]
 	// record is a named peer's.
 	record     atomic.Pointer[enr.Record]
 	inTransfer limit.Bytes
@@ -190,6 +192,12 @@ func (cs *connections) agentOf(c *connection) string {
 	return agent
 }
 
+func (cs *connections) countPeers() int {
+	cs.mu.RLock()
+	defer cs.mu.RUnlock()
+	return len(cs.byPeer)
+}
+
 func (cs *connections) all() [][]*connection {
 	cs.mu.RLock()
 	defer cs.mu.RUnlock()
@@ -211,6 +219,7 @@ func (cs *connections) peers() []*messages.Peer {
 			Agent:     cs.agentOf(latest),
 			Protocols: slices.Sorted(slices.Values(protocol.ConvertToStrings(protocols))),
 			Inbound:   latest.Stat().Direction == network.DirInbound,
+			Mismatch:  latest.mismatchText(),
 		}
 		standing, _ := cs.server.relay.Standing(latest.RemotePeer()) // one that does not relay has none
 		p.Score = standing.Score

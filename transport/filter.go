@@ -12,6 +12,7 @@ func (s *Server) answerFilter(x *exchange) ([]byte, error) {
 	request := &wire.FilterRequest{}
 	if x.outcome = x.admit(request); x.outcome == nil {
 		x.outcome = s.filter(x, request)
+		s.judgeTopics(x.conn, request.GetPubsubTopic(), request.GetContentTopics()...)
 	}
 	code, description := x.status()
 	if code == uint32(messages.Code_CODE_UNSUPPORTED_TOPIC) || code == uint32(messages.Code_CODE_TOO_LARGE) {

@@ -40,6 +40,7 @@ func (s *Server) lightpush(x *exchange, pubsubTopic string, message *messages.Wa
 	if modern != message {
 		s.metrics.cleaned.Inc()
 	}
+	s.judgeTopics(x.conn, pubsubTopic, modern.GetContentTopic())
 	return PublishAndWait(x.conn.ctx, s.node.Service, &messages.Publish{
 		PubsubTopic: pubsubTopic, Message: modern, Origin: messages.Origin_ORIGIN_LIGHTPUSH, Peer: x.peer(),
 		Address: x.conn.address.AsSlice(), Exempt: s.isGiven(x.conn.RemotePeer()) || s.config.NoRateLimit,

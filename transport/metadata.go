@@ -15,7 +15,7 @@ func (s *Server) answerMetadata(x *exchange) ([]byte, error) {
 	if err := x.admit(theirs); err != nil {
 		return nil, err
 	}
-	x.conn.noteShards(theirs)
+	s.noteMetadata(x.conn, theirs)
 	x.conn.foreign.Store(s.namesOtherCluster(theirs))
 	return proto.Marshal(s.metadata())
 }
@@ -29,19 +29,14 @@ func (s *Server) namesOtherCluster(theirs *wire.Metadata) bool {
 	return theirs != nil && theirs.ClusterId != nil && theirs.GetClusterId() != uint32(s.node.Cluster.ID)
 }
 
-func (c *connection) noteShards(theirs *wire.Metadata) {
+func (s *Server) noteMetadata(c *connection, theirs *wire.Metadata) {
 	shards := theirs.GetShards()
 	if len(shards) == 0 {
 		shards = theirs.GetShardsUnpacked()
 	}
 	c.shards.Store(&shards)
-}
-
-// compareClusters warns of a relay peer that will share no shard's messages.
-func (s *Server) compareClusters(c *connection) {
-	if theirs := s.askMetadata(c.ctx, c); theirs != nil && theirs.GetClusterId() != uint32(s.node.Cluster.ID) {
-		s.node.Logger.Warn("a relay peer is on another cluster",
-			"peer", c.RemotePeer().String(), "its_cluster", theirs.GetClusterId(), "our_cluster", s.node.Cluster.ID)
+	if theirs.ClusterId != nil {
+		s.noteMismatch(c, s.judge.Metadata(theirs.GetClusterId(), shards))
 	}
 }
 
@@ -52,6 +47,6 @@ func (s *Server) askMetadata(ctx context.Context, c *connection) *wire.Metadata 
 	if answer, err := s.ask(ctx, c, wire.MetadataID, ours, wire.MaxMetadataFrame); err != nil || wire.Decode(answer, theirs) != nil {
 		return nil
 	}
-	c.noteShards(theirs)
+	s.noteMetadata(c, theirs)
 	return theirs
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/gate"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/manager"
+	"github.com/wakurouter/wakurouter/transport/internal/mismatch"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 	"github.com/wakurouter/wakurouter/transport/internal/relay"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
@@ -67,6 +68,10 @@ type Server struct {
 	own       ownRecord
 	listed    listedPeers
 	trees     trees
+
+	// judge finds the peers that mismatches remembers.
+	judge      mismatch.Judge
+	mismatches *mismatch.Sightings
 	// started is closed once the server listens, or has failed to.
 	started chan struct{}
 
@@ -103,6 +108,7 @@ func Serve(config Config, node Node) (*Server, error) {
 		node.IsInvited = func(peer.ID) bool { return false }
 	}
 	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics), started: make(chan struct{})}
+	s.judge, s.mismatches = mismatch.NewJudge(node.Cluster), mismatch.NewSightings(node.Logger)
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	if err := s.start(); err != nil {
 		return nil, errors.Join(err, s.Close())

@@ -6,6 +6,7 @@ import "github.com/wakurouter/wakurouter/messages"
 func (s *Server) Warnings() (warnings []*messages.Warning) {
 	warnings = append(warnings, s.relay.Warnings()...)
 	warnings = append(warnings, s.connections.warnings()...)
+	warnings = append(warnings, s.mismatches.Warnings(s.connections.countPeers())...)
 	warnings = append(warnings, s.discoveryWarnings()...)
 	return warnings
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// adminPeer is nwaku's WakuPeer, and two more fields, which its clients skip.
+// adminPeer is nwaku's WakuPeer, and more fields, which its clients skip.
 type adminPeer struct {
 	Multiaddr string   `json:"multiaddr"`
 	Protocols []string `json:"protocols"`
@@ -18,6 +18,7 @@ type adminPeer struct {
 	Score     float64  `json:"score"`
 	Inbound   bool     `json:"inbound"`
 	Usage     usage    `json:"usage"`
+	Mismatch  string   `json:"mismatch,omitempty"`
 }
 
 type usage struct {
@@ -52,6 +53,7 @@ func adminPeers(m *monitor, w http.ResponseWriter, _ *http.Request) {
 			Score:     peer.GetScore(),
 			Inbound:   peer.GetInbound(),
 			Usage:     usageOf(peer),
+			Mismatch:  peer.GetMismatch(),
 		})
 	}
 	reply(w, http.StatusOK, peers)

@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/wakurouter/wakurouter/messages"
@@ -15,6 +16,16 @@ type census struct {
 	Peers        int        `json:"peers"`
 	BusiestPeers []peerRow  `json:"busiestPeers"`
 	Topics       []topicRow `json:"topics"`
+
+	Mismatches []mismatchRow `json:"mismatches"`
+}
+
+// mismatchRow is the connected peers that differ from the node in one way.
+type mismatchRow struct {
+	Text  string `json:"text"`
+	Peers int    `json:"peers"`
+	// Agent is that of one of them.
+	Agent string `json:"agent"`
 }
 
 type peerRow struct {
@@ -38,8 +49,19 @@ func takeCensus(node Node) census {
 	for _, peer := range peers[:min(len(peers), topRows)] {
 		result.BusiestPeers = append(result.BusiestPeers, peerRow{ID: peer.GetId(), Agent: peer.GetAgent(), usage: usageOf(peer)})
 	}
-	result.Topics = topTopics(node.Subscribers())
+	result.Topics, result.Mismatches = topTopics(node.Subscribers()), topMismatches(peers)
 	return result
+}
+
+func topMismatches(peers []*messages.Peer) []mismatchRow {
+	byText := map[string]mismatchRow{}
+	for _, peer := range peers {
+		if text := peer.GetMismatch(); text != "" {
+			byText[text] = mismatchRow{Text: text, Peers: byText[text].Peers + 1, Agent: peer.GetAgent()}
+		}
+	}
+	rows := slices.SortedFunc(maps.Values(byText), func(a, b mismatchRow) int { return cmp.Or(b.Peers-a.Peers, cmp.Compare(a.Text, b.Text)) })
+	return orEmpty(slices.Clone(rows[:min(len(rows), topRows)]))
 }
 
 func topTopics(subscribers []*messages.Subscriber) []topicRow {

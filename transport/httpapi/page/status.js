@@ -109,6 +109,11 @@ function show(status, latest) {
     troubleCount(peer.refusedRequests),
     format.count(peer.pushes),
   ]), "No peer is connected.");
+  byId("mismatches-section").hidden = !status.mismatches.length;
+  fillTable("mismatches", status.mismatches.map((mismatch) => [
+    [element("p", "prose", `A peer ${mismatch.text}.`), line(mismatch.agent || "unnamed", { className: "quiet" })],
+    format.count(mismatch.peers),
+  ]), "");
   fillTable("topics", status.topics.map((topic) => [
     [line(topic.contentTopic || "any content topic", { className: "code" }), line(topic.pubsubTopic || "any pubsub topic")],
     format.count(topic.subscribers),
