@@ -30,3 +30,15 @@ func (w *wiring) nearlyFull() []*messages.Warning {
 		messages.WarnNearlyFull("subscribers_nearly_full", "subscribers", "max-subscribers", int64(w.roster.Len()), int64(limits.Subscribers)),
 		messages.WarnNearlyFull("criteria_nearly_full", "subscribed topics", "max-criteria", w.roster.Criteria(), int64(limits.Criteria))...)
 }
+
+// Limits tells how full those of the tree are.
+func (t *Tree) Limits() []*messages.Limit {
+	w, limits := t.wiring, t.wiring.config.Limits
+	return []*messages.Limit{
+		{Name: "subscribers", Used: int64(w.roster.Len()), Max: int64(limits.Subscribers), Setting: "max-subscribers"},
+		{Name: "criteria", Used: w.roster.Criteria(), Max: int64(limits.Criteria), Setting: "max-criteria"},
+		{Name: "queue_bytes", Used: w.budget.Used(), Max: limits.QueueBytes, Setting: "max-queue-size"},
+		{Name: "publish_bytes", Used: w.entrance.intake.Held(), Max: limits.PublishBytes, Setting: "max-publish-queue-size"},
+		{Name: "queries", Used: int64(w.turns.Taken()), Max: int64(limits.Queries), Setting: "max-queries"},
+	}
+}

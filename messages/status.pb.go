@@ -84,7 +84,7 @@ func (x Event_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Event_Kind.Descriptor instead.
 func (Event_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{8, 0}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{10, 0}
 }
 
 // Status is a node at one moment.
@@ -108,8 +108,11 @@ type Status struct {
 	// What the operator should look at, although the node works.
 	Warnings []*Warning `protobuf:"bytes,10,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// The node has named relay peers, and can reach none of them.
-	RelayDown     bool               `protobuf:"varint,11,opt,name=relay_down,json=relayDown,proto3" json:"relay_down,omitempty"`
-	StorePeers    []*StorePeerStatus `protobuf:"bytes,12,rep,name=store_peers,json=storePeers,proto3" json:"store_peers,omitempty"`
+	RelayDown  bool               `protobuf:"varint,11,opt,name=relay_down,json=relayDown,proto3" json:"relay_down,omitempty"`
+	StorePeers []*StorePeerStatus `protobuf:"bytes,12,rep,name=store_peers,json=storePeers,proto3" json:"store_peers,omitempty"`
+	// The named ones first, and then the others that are connected.
+	RelayPeers    []*RelayPeerStatus `protobuf:"bytes,13,rep,name=relay_peers,json=relayPeers,proto3" json:"relay_peers,omitempty"`
+	Limits        []*Limit           `protobuf:"bytes,14,rep,name=limits,proto3" json:"limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -228,6 +231,204 @@ func (x *Status) GetStorePeers() []*StorePeerStatus {
 	return nil
 }
 
+func (x *Status) GetRelayPeers() []*RelayPeerStatus {
+	if x != nil {
+		return x.RelayPeers
+	}
+	return nil
+}
+
+func (x *Status) GetLimits() []*Limit {
+	if x != nil {
+		return x.Limits
+	}
+	return nil
+}
+
+// Limit is how full one of the node's limits is.
+type Limit struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A fixed word, such as subscribers. It ends in _bytes if those are what it counts.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Used int64  `protobuf:"varint,2,opt,name=used,proto3" json:"used,omitempty"`
+	Max  int64  `protobuf:"varint,3,opt,name=max,proto3" json:"max,omitempty"`
+	// The setting that raises it. Empty if it is fixed.
+	Setting       string `protobuf:"bytes,4,opt,name=setting,proto3" json:"setting,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Limit) Reset() {
+	*x = Limit{}
+	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Limit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Limit) ProtoMessage() {}
+
+func (x *Limit) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Limit.ProtoReflect.Descriptor instead.
+func (*Limit) Descriptor() ([]byte, []int) {
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Limit) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Limit) GetUsed() int64 {
+	if x != nil {
+		return x.Used
+	}
+	return 0
+}
+
+func (x *Limit) GetMax() int64 {
+	if x != nil {
+		return x.Max
+	}
+	return 0
+}
+
+func (x *Limit) GetSetting() string {
+	if x != nil {
+		return x.Setting
+	}
+	return ""
+}
+
+// RelayPeerStatus is the state of the link with one relay peer.
+type RelayPeerStatus struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Named     bool                   `protobuf:"varint,2,opt,name=named,proto3" json:"named,omitempty"`
+	Connected bool                   `protobuf:"varint,3,opt,name=connected,proto3" json:"connected,omitempty"`
+	// That of its connection or, without one, the one that it was named by, if any.
+	Address string `protobuf:"bytes,4,opt,name=address,proto3" json:"address,omitempty"`
+	// As the peer names itself: untrusted text.
+	Agent string `protobuf:"bytes,5,opt,name=agent,proto3" json:"agent,omitempty"`
+	// Why messages cannot flow both ways. Empty if they can.
+	Problem string  `protobuf:"bytes,6,opt,name=problem,proto3" json:"problem,omitempty"`
+	Score   float64 `protobuf:"fixed64,7,opt,name=score,proto3" json:"score,omitempty"`
+	// How many of the node's pubsub topics it has joined, and on how many it is in the node's mesh.
+	Topics        uint32 `protobuf:"varint,8,opt,name=topics,proto3" json:"topics,omitempty"`
+	Meshes        uint32 `protobuf:"varint,9,opt,name=meshes,proto3" json:"meshes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RelayPeerStatus) Reset() {
+	*x = RelayPeerStatus{}
+	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RelayPeerStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RelayPeerStatus) ProtoMessage() {}
+
+func (x *RelayPeerStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RelayPeerStatus.ProtoReflect.Descriptor instead.
+func (*RelayPeerStatus) Descriptor() ([]byte, []int) {
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *RelayPeerStatus) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *RelayPeerStatus) GetNamed() bool {
+	if x != nil {
+		return x.Named
+	}
+	return false
+}
+
+func (x *RelayPeerStatus) GetConnected() bool {
+	if x != nil {
+		return x.Connected
+	}
+	return false
+}
+
+func (x *RelayPeerStatus) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *RelayPeerStatus) GetAgent() string {
+	if x != nil {
+		return x.Agent
+	}
+	return ""
+}
+
+func (x *RelayPeerStatus) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+func (x *RelayPeerStatus) GetScore() float64 {
+	if x != nil {
+		return x.Score
+	}
+	return 0
+}
+
+func (x *RelayPeerStatus) GetTopics() uint32 {
+	if x != nil {
+		return x.Topics
+	}
+	return 0
+}
+
+func (x *RelayPeerStatus) GetMeshes() uint32 {
+	if x != nil {
+		return x.Meshes
+	}
+	return 0
+}
+
 // StorePeerStatus is how far the node has come in following one store peer.
 type StorePeerStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -245,7 +446,7 @@ type StorePeerStatus struct {
 
 func (x *StorePeerStatus) Reset() {
 	*x = StorePeerStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -257,7 +458,7 @@ func (x *StorePeerStatus) String() string {
 func (*StorePeerStatus) ProtoMessage() {}
 
 func (x *StorePeerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[1]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -270,7 +471,7 @@ func (x *StorePeerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StorePeerStatus.ProtoReflect.Descriptor instead.
 func (*StorePeerStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{1}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *StorePeerStatus) GetAddress() string {
@@ -314,7 +515,7 @@ type Warning struct {
 
 func (x *Warning) Reset() {
 	*x = Warning{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -326,7 +527,7 @@ func (x *Warning) String() string {
 func (*Warning) ProtoMessage() {}
 
 func (x *Warning) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[2]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -339,7 +540,7 @@ func (x *Warning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Warning.ProtoReflect.Descriptor instead.
 func (*Warning) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{2}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Warning) GetKind() string {
@@ -372,7 +573,7 @@ type ActorStatus struct {
 
 func (x *ActorStatus) Reset() {
 	*x = ActorStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -384,7 +585,7 @@ func (x *ActorStatus) String() string {
 func (*ActorStatus) ProtoMessage() {}
 
 func (x *ActorStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[3]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -397,7 +598,7 @@ func (x *ActorStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ActorStatus.ProtoReflect.Descriptor instead.
 func (*ActorStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{3}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ActorStatus) GetKind() string {
@@ -449,7 +650,7 @@ type Backlog struct {
 
 func (x *Backlog) Reset() {
 	*x = Backlog{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -461,7 +662,7 @@ func (x *Backlog) String() string {
 func (*Backlog) ProtoMessage() {}
 
 func (x *Backlog) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[4]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -474,7 +675,7 @@ func (x *Backlog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
 func (*Backlog) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{4}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Backlog) GetPeer() string {
@@ -518,7 +719,7 @@ type ShardStatus struct {
 
 func (x *ShardStatus) Reset() {
 	*x = ShardStatus{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -530,7 +731,7 @@ func (x *ShardStatus) String() string {
 func (*ShardStatus) ProtoMessage() {}
 
 func (x *ShardStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[5]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -543,7 +744,7 @@ func (x *ShardStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardStatus.ProtoReflect.Descriptor instead.
 func (*ShardStatus) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{5}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ShardStatus) GetMessages() int64 {
@@ -578,7 +779,7 @@ type Subscriber struct {
 
 func (x *Subscriber) Reset() {
 	*x = Subscriber{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -590,7 +791,7 @@ func (x *Subscriber) String() string {
 func (*Subscriber) ProtoMessage() {}
 
 func (x *Subscriber) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[6]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -603,7 +804,7 @@ func (x *Subscriber) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscriber.ProtoReflect.Descriptor instead.
 func (*Subscriber) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Subscriber) GetPeer() string {
@@ -644,7 +845,7 @@ type Peer struct {
 
 func (x *Peer) Reset() {
 	*x = Peer{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -656,7 +857,7 @@ func (x *Peer) String() string {
 func (*Peer) ProtoMessage() {}
 
 func (x *Peer) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[7]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -669,7 +870,7 @@ func (x *Peer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Peer.ProtoReflect.Descriptor instead.
 func (*Peer) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{7}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Peer) GetId() string {
@@ -779,7 +980,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +992,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[8]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +1005,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{8}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Event) GetKind() Event_Kind {
@@ -853,7 +1054,7 @@ type Subscriber_Criterion struct {
 
 func (x *Subscriber_Criterion) Reset() {
 	*x = Subscriber_Criterion{}
-	mi := &file_wakurouter_v1_status_proto_msgTypes[9]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -865,7 +1066,7 @@ func (x *Subscriber_Criterion) String() string {
 func (*Subscriber_Criterion) ProtoMessage() {}
 
 func (x *Subscriber_Criterion) ProtoReflect() protoreflect.Message {
-	mi := &file_wakurouter_v1_status_proto_msgTypes[9]
+	mi := &file_wakurouter_v1_status_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -878,7 +1079,7 @@ func (x *Subscriber_Criterion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscriber_Criterion.ProtoReflect.Descriptor instead.
 func (*Subscriber_Criterion) Descriptor() ([]byte, []int) {
-	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{6, 0}
+	return file_wakurouter_v1_status_proto_rawDescGZIP(), []int{8, 0}
 }
 
 func (x *Subscriber_Criterion) GetPubsubTopic() string {
@@ -906,7 +1107,7 @@ var File_wakurouter_v1_status_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\x9d\x04\n" +
+	"\x1awakurouter/v1/status.proto\x12\rwakurouter.v1\x1a\x1awakurouter/v1/filter.proto\"\x8c\x05\n" +
 	"\x06Status\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x122\n" +
 	"\x06actors\x18\x02 \x03(\v2\x1a.wakurouter.v1.ActorStatusR\x06actors\x120\n" +
@@ -922,7 +1123,25 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\n" +
 	"relay_down\x18\v \x01(\bR\trelayDown\x12?\n" +
 	"\vstore_peers\x18\f \x03(\v2\x1e.wakurouter.v1.StorePeerStatusR\n" +
-	"storePeers\"z\n" +
+	"storePeers\x12?\n" +
+	"\vrelay_peers\x18\r \x03(\v2\x1e.wakurouter.v1.RelayPeerStatusR\n" +
+	"relayPeers\x12,\n" +
+	"\x06limits\x18\x0e \x03(\v2\x14.wakurouter.v1.LimitR\x06limits\"[\n" +
+	"\x05Limit\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04used\x18\x02 \x01(\x03R\x04used\x12\x10\n" +
+	"\x03max\x18\x03 \x01(\x03R\x03max\x12\x18\n" +
+	"\asetting\x18\x04 \x01(\tR\asetting\"\xe5\x01\n" +
+	"\x0fRelayPeerStatus\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
+	"\x05named\x18\x02 \x01(\bR\x05named\x12\x1c\n" +
+	"\tconnected\x18\x03 \x01(\bR\tconnected\x12\x18\n" +
+	"\aaddress\x18\x04 \x01(\tR\aaddress\x12\x14\n" +
+	"\x05agent\x18\x05 \x01(\tR\x05agent\x12\x18\n" +
+	"\aproblem\x18\x06 \x01(\tR\aproblem\x12\x14\n" +
+	"\x05score\x18\a \x01(\x01R\x05score\x12\x16\n" +
+	"\x06topics\x18\b \x01(\rR\x06topics\x12\x16\n" +
+	"\x06meshes\x18\t \x01(\rR\x06meshes\"z\n" +
 	"\x0fStorePeerStatus\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x1b\n" +
@@ -998,35 +1217,39 @@ func file_wakurouter_v1_status_proto_rawDescGZIP() []byte {
 }
 
 var file_wakurouter_v1_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_wakurouter_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_wakurouter_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_wakurouter_v1_status_proto_goTypes = []any{
 	(Event_Kind)(0),              // 0: wakurouter.v1.Event.Kind
 	(*Status)(nil),               // 1: wakurouter.v1.Status
-	(*StorePeerStatus)(nil),      // 2: wakurouter.v1.StorePeerStatus
-	(*Warning)(nil),              // 3: wakurouter.v1.Warning
-	(*ActorStatus)(nil),          // 4: wakurouter.v1.ActorStatus
-	(*Backlog)(nil),              // 5: wakurouter.v1.Backlog
-	(*ShardStatus)(nil),          // 6: wakurouter.v1.ShardStatus
-	(*Subscriber)(nil),           // 7: wakurouter.v1.Subscriber
-	(*Peer)(nil),                 // 8: wakurouter.v1.Peer
-	(*Event)(nil),                // 9: wakurouter.v1.Event
-	(*Subscriber_Criterion)(nil), // 10: wakurouter.v1.Subscriber.Criterion
-	(Dialect)(0),                 // 11: wakurouter.v1.Dialect
+	(*Limit)(nil),                // 2: wakurouter.v1.Limit
+	(*RelayPeerStatus)(nil),      // 3: wakurouter.v1.RelayPeerStatus
+	(*StorePeerStatus)(nil),      // 4: wakurouter.v1.StorePeerStatus
+	(*Warning)(nil),              // 5: wakurouter.v1.Warning
+	(*ActorStatus)(nil),          // 6: wakurouter.v1.ActorStatus
+	(*Backlog)(nil),              // 7: wakurouter.v1.Backlog
+	(*ShardStatus)(nil),          // 8: wakurouter.v1.ShardStatus
+	(*Subscriber)(nil),           // 9: wakurouter.v1.Subscriber
+	(*Peer)(nil),                 // 10: wakurouter.v1.Peer
+	(*Event)(nil),                // 11: wakurouter.v1.Event
+	(*Subscriber_Criterion)(nil), // 12: wakurouter.v1.Subscriber.Criterion
+	(Dialect)(0),                 // 13: wakurouter.v1.Dialect
 }
 var file_wakurouter_v1_status_proto_depIdxs = []int32{
-	4,  // 0: wakurouter.v1.Status.actors:type_name -> wakurouter.v1.ActorStatus
-	5,  // 1: wakurouter.v1.Status.lagging:type_name -> wakurouter.v1.Backlog
-	6,  // 2: wakurouter.v1.Status.shards:type_name -> wakurouter.v1.ShardStatus
-	3,  // 3: wakurouter.v1.Status.warnings:type_name -> wakurouter.v1.Warning
-	2,  // 4: wakurouter.v1.Status.store_peers:type_name -> wakurouter.v1.StorePeerStatus
-	10, // 5: wakurouter.v1.Subscriber.criteria:type_name -> wakurouter.v1.Subscriber.Criterion
-	0,  // 6: wakurouter.v1.Event.kind:type_name -> wakurouter.v1.Event.Kind
-	11, // 7: wakurouter.v1.Subscriber.Criterion.dialect:type_name -> wakurouter.v1.Dialect
-	8,  // [8:8] is the sub-list for method output_type
-	8,  // [8:8] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	6,  // 0: wakurouter.v1.Status.actors:type_name -> wakurouter.v1.ActorStatus
+	7,  // 1: wakurouter.v1.Status.lagging:type_name -> wakurouter.v1.Backlog
+	8,  // 2: wakurouter.v1.Status.shards:type_name -> wakurouter.v1.ShardStatus
+	5,  // 3: wakurouter.v1.Status.warnings:type_name -> wakurouter.v1.Warning
+	4,  // 4: wakurouter.v1.Status.store_peers:type_name -> wakurouter.v1.StorePeerStatus
+	3,  // 5: wakurouter.v1.Status.relay_peers:type_name -> wakurouter.v1.RelayPeerStatus
+	2,  // 6: wakurouter.v1.Status.limits:type_name -> wakurouter.v1.Limit
+	12, // 7: wakurouter.v1.Subscriber.criteria:type_name -> wakurouter.v1.Subscriber.Criterion
+	0,  // 8: wakurouter.v1.Event.kind:type_name -> wakurouter.v1.Event.Kind
+	13, // 9: wakurouter.v1.Subscriber.Criterion.dialect:type_name -> wakurouter.v1.Dialect
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_wakurouter_v1_status_proto_init() }
@@ -1041,7 +1264,7 @@ func file_wakurouter_v1_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_wakurouter_v1_status_proto_rawDesc), len(file_wakurouter_v1_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -42,6 +42,7 @@ type Node struct {
 	identity crypto.PrivKey
 	isNew    bool // the identity was made for this run
 	metrics  *prometheus.Registry
+	limits   *limitBoard
 	tree     *actors.Tree
 	server   atomic.Pointer[transport.Server]
 
@@ -115,13 +116,15 @@ func (n *Node) Peers() []*messages.Peer {
 // Subscribers lists who is subscribed to what.
 func (n *Node) Subscribers() []*messages.Subscriber { return n.tree.Subscribers() }
 
-// Status describes the tree, the peers that lag and the store, and has the warnings.
+// Status describes the tree, its limits, the peers that lag, relay and the store, and has the warnings.
 func (n *Node) Status() *messages.Status {
 	status := n.tree.Status()
+	status.Limits = n.limits.read()
 	if following := n.storePeers.following; following != nil {
 		status.StorePeers = following.Status()
 	}
 	if server := n.server.Load(); server != nil {
+		status.RelayPeers = server.RelayPeers()
 		links := server.RelayLinks()
 		status.RelayDown = len(links) > 0 && !slices.ContainsFunc(links, func(l transport.RelayLink) bool { return l.Trouble == "" })
 	}

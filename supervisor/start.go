@@ -30,6 +30,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 		config.Logger = config.Logger.With("node", config.Name)
 	}
 	n := &Node{config: config, metrics: prometheus.NewRegistry(), done: make(chan struct{})}
+	n.limits = newLimitBoard(n.metrics)
 	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startValidation, n.openCatalog, n.startTree, n.prepareSync, n.joinNetwork, n.catchUp, n.shareMetrics} {
 		if err := cmp.Or(step(), ctx.Err()); err != nil {
 			return nil, errors.Join(err, n.closeParts())
@@ -117,6 +118,7 @@ func (n *Node) startTree() (err error) {
 		Visiting:         !c.hasNetwork() && c.Retention == store.Retention{} && c.UnnamedRetention == store.Unnamed{},
 	})
 	if err == nil {
+		n.WatchLimits(n.tree.Limits)
 		n.onClose(func() error {
 			ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 			defer cancel()
@@ -150,6 +152,7 @@ func (n *Node) joinNetwork() error {
 	if err == nil {
 		n.server.Store(server)
 		n.Watch(server.Warnings)
+		n.WatchLimits(server.Limits)
 		n.onClose(server.Close)
 	}
 	return err

@@ -71,8 +71,15 @@ func idIn(text string) peer.ID {
 	return ""
 }
 
+func (l *givenList) find(id peer.ID) (peer.AddrInfo, bool) {
+	if i, found := slices.BinarySearchFunc(l.peers, id, func(p peer.AddrInfo, id peer.ID) int { return cmp.Compare(p.ID, id) }); found {
+		return l.peers[i], true
+	}
+	return peer.AddrInfo{}, false
+}
+
 func (l *givenList) has(id peer.ID) bool {
-	_, found := slices.BinarySearchFunc(l.peers, id, func(p peer.AddrInfo, id peer.ID) int { return cmp.Compare(p.ID, id) })
+	_, found := l.find(id)
 	return found
 }
 

@@ -12,8 +12,6 @@ func (s *Server) Warnings() (warnings []*messages.Warning) {
 }
 
 func (cs *connections) warnings() []*messages.Warning {
-	cs.mu.RLock()
-	defer cs.mu.RUnlock()
-	return messages.WarnNearlyFull("connections_nearly_full", "inbound connections", "max-connections and the limit on open files",
-		int64(len(cs.placed)), int64(cs.server.config.MaxConnections))
+	limit := cs.limit()
+	return messages.WarnNearlyFull("connections_nearly_full", "inbound connections", "max-connections and the limit on open files", limit.Used, limit.Max)
 }

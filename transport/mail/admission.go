@@ -123,6 +123,12 @@ func (r *roster) unseat(p *peer) {
 	}
 }
 
+func (r *roster) count() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.peers)
+}
+
 func (r *roster) list() []*peer {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -102,6 +102,11 @@ func (s *Server) Peers() []*messages.Peer {
 	return described
 }
 
+// Limits tells how full the server is, for the node's WatchLimits.
+func (s *Server) Limits() []*messages.Limit {
+	return []*messages.Limit{{Name: "mail_peers", Used: int64(s.roster.count()), Max: int64(s.config.MaxPeers), Setting: "mail-max-peers"}}
+}
+
 // Close disconnects every peer, and returns when all the server's work has ended.
 func (s *Server) Close() (err error) {
 	s.closing.Do(func() {

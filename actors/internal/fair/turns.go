@@ -99,6 +99,13 @@ func (t *Turns) Join(sender Sender) (*Place, error) {
 	return p, nil
 }
 
+// Taken counts the places in use.
+func (t *Turns) Taken() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.line) + t.running
+}
+
 // maxOusted bounds the queries that are held up in a hook, though they have lost their place.
 // Neighbours get half of that, or one address with ever new peer ids would keep all others out.
 func (t *Turns) maxOusted(newcomer, greediest *Place) int {

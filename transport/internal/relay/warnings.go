@@ -35,3 +35,15 @@ func (r *Relay) Warnings() (warnings []*messages.Warning) {
 	}
 	return warnings
 }
+
+// Limits tells how full the relay's limits are.
+func (r *Relay) Limits() []*messages.Limit {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	// A peer that is away gives its place up.
+	present := r.countLinks(func(l *link) bool { return !l.named && (l.out != nil || l.in != nil) })
+	return []*messages.Limit{
+		{Name: "relay_peers", Used: int64(present), Max: maxUnnamed},
+		{Name: "relay_backlog_bytes", Used: int64(r.owed), Max: maxOwedInAll},
+	}
+}

@@ -147,6 +147,7 @@ func (p *process) startMail() (err error) {
 	}
 	config.Logger, config.Registerer = p.log, p.metrics
 	if p.mail, err = mail.Listen(config, p.node.Service()); err == nil {
+		p.node.WatchLimits(p.mail.Limits)
 		p.onStop(func(context.Context) error { return p.mail.Close() })
 	}
 	return err
