@@ -48,8 +48,7 @@ func (n *node) Start(ctx actor.Context) {
 }
 
 func (n *node) Receive(ctx actor.Context, message proto.Message) {
-	sender := ctx.Sender()
-	reply := func(reply proto.Message, err error) { n.messenger.Respond(sender, reply, err) }
+	reply := n.messenger.AnswerTo(ctx)
 	switch m := message.(type) {
 	case *messages.Publish:
 		n.entrance.publish(m, reply)

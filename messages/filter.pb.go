@@ -95,7 +95,9 @@ type Subscribe struct {
 	Bloom []byte `protobuf:"bytes,6,opt,name=bloom,proto3" json:"bloom,omitempty"`
 	// From an actor: the Id of the local PID that gets the deliveries. Empty
 	// means the request's sender.
-	Subscriber    string `protobuf:"bytes,7,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
+	Subscriber string `protobuf:"bytes,7,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
+	// From an actor: any text, which the answer repeats.
+	RequestId     string `protobuf:"bytes,8,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -179,6 +181,13 @@ func (x *Subscribe) GetSubscriber() string {
 	return ""
 }
 
+func (x *Subscribe) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 // Unsubscribe removes criteria from the subscription with this dialect and id
 // or, if there is none and the id is empty, from all of that dialect. The answer
 // is Accepted, or Failure if nothing was there to remove.
@@ -191,7 +200,9 @@ type Unsubscribe struct {
 	Id            string   `protobuf:"bytes,3,opt,name=id,proto3" json:"id,omitempty"`
 	Dialect       Dialect  `protobuf:"varint,4,opt,name=dialect,proto3,enum=wakurouter.v1.Dialect" json:"dialect,omitempty"`
 	// As in Subscribe.
-	Subscriber    string `protobuf:"bytes,5,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
+	Subscriber string `protobuf:"bytes,5,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
+	// From an actor: any text, which the answer repeats.
+	RequestId     string `protobuf:"bytes,6,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -261,9 +272,18 @@ func (x *Unsubscribe) GetSubscriber() string {
 	return ""
 }
 
+func (x *Unsubscribe) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 // Accepted says that a Subscribe or Unsubscribe is in force.
 type Accepted struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// To an actor: that of its request.
+	RequestId     string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -296,6 +316,13 @@ func (x *Accepted) ProtoReflect() protoreflect.Message {
 // Deprecated: Use Accepted.ProtoReflect.Descriptor instead.
 func (*Accepted) Descriptor() ([]byte, []int) {
 	return file_wakurouter_v1_filter_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Accepted) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
 }
 
 // Delivery is one push to a subscriber in the node's own process.
@@ -401,7 +428,7 @@ var File_wakurouter_v1_filter_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_filter_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/filter.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xe7\x01\n" +
+	"\x1awakurouter/v1/filter.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x86\x02\n" +
 	"\tSubscribe\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x0e\n" +
@@ -411,7 +438,9 @@ const file_wakurouter_v1_filter_proto_rawDesc = "" +
 	"\x05bloom\x18\x06 \x01(\fR\x05bloom\x12\x1e\n" +
 	"\n" +
 	"subscriber\x18\a \x01(\tR\n" +
-	"subscriber\"\xb9\x01\n" +
+	"subscriber\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\b \x01(\tR\trequestId\"\xd8\x01\n" +
 	"\vUnsubscribe\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x0e\n" +
@@ -419,9 +448,12 @@ const file_wakurouter_v1_filter_proto_rawDesc = "" +
 	"\adialect\x18\x04 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\x12\x1e\n" +
 	"\n" +
 	"subscriber\x18\x05 \x01(\tR\n" +
-	"subscriber\"\n" +
+	"subscriber\x12\x1d\n" +
 	"\n" +
-	"\bAccepted\"_\n" +
+	"request_id\x18\x06 \x01(\tR\trequestId\")\n" +
+	"\bAccepted\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x01 \x01(\tR\trequestId\"_\n" +
 	"\bDelivery\x12'\n" +
 	"\x0fsubscription_id\x18\x01 \x01(\tR\x0esubscriptionId\x12*\n" +
 	"\x05entry\x18\x02 \x01(\v2\x14.wakurouter.v1.EntryR\x05entry\"#\n" +

@@ -273,8 +273,10 @@ type Failure struct {
 	Reason string                 `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
 	// Set when the sender has used up its share: how long it should wait.
 	RetryAfterSeconds uint32 `protobuf:"varint,3,opt,name=retry_after_seconds,json=retryAfterSeconds,proto3" json:"retry_after_seconds,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// To an actor: that of its request.
+	RequestId     string `protobuf:"bytes,4,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Failure) Reset() {
@@ -328,6 +330,13 @@ func (x *Failure) GetRetryAfterSeconds() uint32 {
 	return 0
 }
 
+func (x *Failure) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 var File_wakurouter_v1_message_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_message_proto_rawDesc = "" +
@@ -347,11 +356,13 @@ const file_wakurouter_v1_message_proto_rawDesc = "" +
 	"\amessage\x18\x02 \x01(\v2\x1a.wakurouter.v1.WakuMessageR\amessage\x12\x12\n" +
 	"\x04hash\x18\x03 \x01(\fR\x04hash\x12\x1f\n" +
 	"\vreceived_at\x18\x04 \x01(\x03R\n" +
-	"receivedAt\"z\n" +
+	"receivedAt\"\x99\x01\n" +
 	"\aFailure\x12'\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x13.wakurouter.v1.CodeR\x04code\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12.\n" +
-	"\x13retry_after_seconds\x18\x03 \x01(\rR\x11retryAfterSeconds*\x8c\x02\n" +
+	"\x13retry_after_seconds\x18\x03 \x01(\rR\x11retryAfterSeconds\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x04 \x01(\tR\trequestId*\x8c\x02\n" +
 	"\x04Code\x12\x14\n" +
 	"\x10CODE_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x10CODE_BAD_REQUEST\x10\x90\x03\x12\x13\n" +

@@ -101,7 +101,9 @@ type Publish struct {
 	Exempt bool `protobuf:"varint,7,opt,name=exempt,proto3" json:"exempt,omitempty"`
 	// With ORIGIN_BACKFILL, unless missed: the receive time that another archive has for the
 	// message, in Unix nanoseconds, which this one is to keep. Zero means now.
-	FiledAt       int64 `protobuf:"varint,8,opt,name=filed_at,json=filedAt,proto3" json:"filed_at,omitempty"`
+	FiledAt int64 `protobuf:"varint,8,opt,name=filed_at,json=filedAt,proto3" json:"filed_at,omitempty"`
+	// From an actor: any text, which the answer repeats.
+	RequestId     string `protobuf:"bytes,9,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -192,6 +194,13 @@ func (x *Publish) GetFiledAt() int64 {
 	return 0
 }
 
+func (x *Publish) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 // Published says that every subscriber has the message queued and that it is
 // on disk, unless not_stored says otherwise.
 type Published struct {
@@ -204,7 +213,9 @@ type Published struct {
 	// or past_retention. Empty when it is stored.
 	NotStored string `protobuf:"bytes,4,opt,name=not_stored,json=notStored,proto3" json:"not_stored,omitempty"`
 	// How many relay peers share the pubsub topic.
-	RelayPeers    uint32 `protobuf:"varint,5,opt,name=relay_peers,json=relayPeers,proto3" json:"relay_peers,omitempty"`
+	RelayPeers uint32 `protobuf:"varint,5,opt,name=relay_peers,json=relayPeers,proto3" json:"relay_peers,omitempty"`
+	// To an actor: that of its request.
+	RequestId     string `protobuf:"bytes,6,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -274,11 +285,18 @@ func (x *Published) GetRelayPeers() uint32 {
 	return 0
 }
 
+func (x *Published) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 var File_wakurouter_v1_publish_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\n" +
-	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x8a\x02\n" +
+	"\x1bwakurouter/v1/publish.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xa9\x02\n" +
 	"\aPublish\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x124\n" +
 	"\amessage\x18\x02 \x01(\v2\x1a.wakurouter.v1.WakuMessageR\amessage\x12-\n" +
@@ -287,7 +305,9 @@ const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\x06missed\x18\x05 \x01(\bR\x06missed\x12\x18\n" +
 	"\aaddress\x18\x06 \x01(\fR\aaddress\x12\x16\n" +
 	"\x06exempt\x18\a \x01(\bR\x06exempt\x12\x19\n" +
-	"\bfiled_at\x18\b \x01(\x03R\afiledAt\"\x9a\x01\n" +
+	"\bfiled_at\x18\b \x01(\x03R\afiledAt\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\t \x01(\tR\trequestId\"\xb9\x01\n" +
 	"\tPublished\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12!\n" +
 	"\fpubsub_topic\x18\x02 \x01(\tR\vpubsubTopic\x12\x16\n" +
@@ -295,7 +315,9 @@ const file_wakurouter_v1_publish_proto_rawDesc = "" +
 	"\n" +
 	"not_stored\x18\x04 \x01(\tR\tnotStored\x12\x1f\n" +
 	"\vrelay_peers\x18\x05 \x01(\rR\n" +
-	"relayPeers*h\n" +
+	"relayPeers\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x06 \x01(\tR\trequestId*h\n" +
 	"\x06Origin\x12\x10\n" +
 	"\fORIGIN_LOCAL\x10\x00\x12\x14\n" +
 	"\x10ORIGIN_LIGHTPUSH\x10\x01\x12\x10\n" +

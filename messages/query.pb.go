@@ -102,7 +102,9 @@ type Query struct {
 	Peer string `protobuf:"bytes,12,opt,name=peer,proto3" json:"peer,omitempty"`
 	// The IP address that it came from, in 4 or 16 bytes. Addresses take turns at the store,
 	// and all queries without one share a turn.
-	Address       []byte `protobuf:"bytes,13,opt,name=address,proto3" json:"address,omitempty"`
+	Address []byte `protobuf:"bytes,13,opt,name=address,proto3" json:"address,omitempty"`
+	// From an actor: any text, which the answer repeats.
+	RequestId     string `protobuf:"bytes,14,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -228,6 +230,13 @@ func (x *Query) GetAddress() []byte {
 	return nil
 }
 
+func (x *Query) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 // Cursor names a stored entry: by its hash or, as the older dialects do, by
 // its digest and time.
 type Cursor struct {
@@ -325,7 +334,9 @@ type Page struct {
 	// The cursor for the next page. Unset on the last.
 	Next *Cursor `protobuf:"bytes,2,opt,name=next,proto3" json:"next,omitempty"`
 	// The rows that a client has left out of entries. A node sets none.
-	Skipped       []*SkippedRow `protobuf:"bytes,3,rep,name=skipped,proto3" json:"skipped,omitempty"`
+	Skipped []*SkippedRow `protobuf:"bytes,3,rep,name=skipped,proto3" json:"skipped,omitempty"`
+	// To an actor: that of its request.
+	RequestId     string `protobuf:"bytes,4,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -379,6 +390,13 @@ func (x *Page) GetSkipped() []*SkippedRow {
 		return x.Skipped
 	}
 	return nil
+}
+
+func (x *Page) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
 }
 
 // SkippedRow is a bad row of another node's history.
@@ -449,7 +467,7 @@ var File_wakurouter_v1_query_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_query_proto_rawDesc = "" +
 	"\n" +
-	"\x19wakurouter/v1/query.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x81\x03\n" +
+	"\x19wakurouter/v1/query.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\xa0\x03\n" +
 	"\x05Query\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x14\n" +
@@ -465,7 +483,9 @@ const file_wakurouter_v1_query_proto_rawDesc = "" +
 	"\vhashes_only\x18\v \x01(\bR\n" +
 	"hashesOnly\x12\x12\n" +
 	"\x04peer\x18\f \x01(\tR\x04peer\x12\x18\n" +
-	"\aaddress\x18\r \x01(\fR\aaddress\"\xaa\x01\n" +
+	"\aaddress\x18\r \x01(\fR\aaddress\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x0e \x01(\tR\trequestId\"\xaa\x01\n" +
 	"\x06Cursor\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\fR\x06digest\x12\x12\n" +
@@ -473,11 +493,13 @@ const file_wakurouter_v1_query_proto_rawDesc = "" +
 	"\ttolerance\x18\x04 \x01(\x03R\ttolerance\x12!\n" +
 	"\fpubsub_topic\x18\x05 \x01(\tR\vpubsubTopic\x12\x1f\n" +
 	"\vreceived_at\x18\x06 \x01(\x03R\n" +
-	"receivedAt\"\x96\x01\n" +
+	"receivedAt\"\xb5\x01\n" +
 	"\x04Page\x12.\n" +
 	"\aentries\x18\x01 \x03(\v2\x14.wakurouter.v1.EntryR\aentries\x12)\n" +
 	"\x04next\x18\x02 \x01(\v2\x15.wakurouter.v1.CursorR\x04next\x123\n" +
-	"\askipped\x18\x03 \x03(\v2\x19.wakurouter.v1.SkippedRowR\askipped\"W\n" +
+	"\askipped\x18\x03 \x03(\v2\x19.wakurouter.v1.SkippedRowR\askipped\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x04 \x01(\tR\trequestId\"W\n" +
 	"\n" +
 	"SkippedRow\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x1d\n" +

@@ -71,8 +71,9 @@ func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page
 }
 
 // PID is where actors of the same system send Publish, Query, Subscribe and
-// Unsubscribe, as requests. A subscriber gets a Delivery for each message, and is
-// unsubscribed when it stops. If it cannot be given every message it gets Dismissed.
+// Unsubscribe, as requests. Each answer repeats its request's RequestId.
+// A subscriber gets a Delivery for each message, and is unsubscribed when it stops.
+// If it cannot be given every message it gets Dismissed.
 func (n *Node) PID() *actor.PID { return n.tree.PID() }
 
 // Service is what further transports plug into, such as packages mail and httpapi. Their

@@ -81,7 +81,7 @@ func (a *supervised) handle(ctx actor.Context, message proto.Message) {
 }
 
 func (a *supervised) refuse(ctx actor.Context, err error) {
-	a.supervisor.config.Messenger.Respond(ctx.Sender(), nil, err)
+	a.supervisor.config.Messenger.AnswerTo(ctx)(nil, err)
 }
 
 func (a *supervised) scheduleTick(ctx actor.Context) {
