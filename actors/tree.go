@@ -102,6 +102,11 @@ func (t *Tree) Supervise(ctx context.Context, kind string, work func(context.Con
 	t.tasks.Run(ctx, kind, work)
 }
 
+// FollowSubscribers tells one function, which must not block, who is a subscriber: now, and at each change.
+func (t *Tree) FollowSubscribers(follower func(peer string, subscribed bool)) {
+	t.wiring.roster.Follow(follower)
+}
+
 // Done is closed when the tree has stopped, or has failed beyond recovery.
 func (t *Tree) Done() <-chan struct{} { return t.running.Done() }
 

@@ -148,6 +148,7 @@ func (n *Node) joinNetwork() error {
 		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
 		Validation: n.validation, IsNew: n.isNew, PeersFile: peers, Mount: n.storePeers.mount, IsInvited: n.storePeers.isInvited,
 		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
+		FollowSubscribers: n.tree.FollowSubscribers,
 	})
 	if err == nil {
 		n.server.Store(server)

@@ -54,7 +54,8 @@ type Config struct {
 
 	// Host is a host of the caller's to serve on, which the node does not close.
 	// Listen, Announce, TLS, Identity and the limits on connections are then the
-	// host's own affair, and pushes take ordinary streams, at several times the CPU.
+	// host's own affair, and the node warns if it takes fewer than MaxConnections.
+	// Without HostOptions browsers cannot connect, and pushes cost several times the CPU.
 	Host host.Host
 
 	// MaxConnections bounds inbound connections, relay peers aside. Zero means

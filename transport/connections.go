@@ -102,7 +102,7 @@ func (cs *connections) of(conn network.Conn) *connection {
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	c.link = push.NewLink(c.ctx, conn, push.Config{
 		Agent: func() string { return cs.agentOf(c) }, Profiles: cs.profiles,
-		Timeout: s.config.PushTimeout, Lost: s.metrics.resetPushes.Inc,
+		Timeout: s.config.PushTimeout, Lost: s.metrics.resetPushes.Inc, NoRoom: s.hostRefusedStream,
 	})
 	conn.As(&c.muxed)
 	if conn.IsClosed() {
@@ -137,6 +137,7 @@ func (cs *connections) remove(conn network.Conn) {
 	cs.mu.Unlock()
 
 	gone.cancel()
+	cs.server.noteIfPruned(gone)
 	cs.server.metrics.connections.Dec()
 	if other := cs.latestOf(id); other != nil && cs.speaks(id, wire.FilterPushID, wire.LegacyFilterID) {
 		cs.server.node.Service.Resume(other.link)

@@ -44,6 +44,9 @@ type Node struct {
 	Mount func(host.Host)
 	// IsInvited tells the peers that get in when the node is full, besides the named relay peers. It must not block, and may be nil.
 	IsInvited func(peer.ID) bool
+	// FollowSubscribers has a function told of each peer that is a subscriber, and then of each
+	// that becomes one or ceases to be. It may be nil.
+	FollowSubscribers func(func(peer string, subscribed bool))
 	// HasStore offers the store protocols.
 	HasStore bool
 	Logger   *slog.Logger
@@ -67,6 +70,7 @@ type Server struct {
 	metrics   *metrics
 	own       ownRecord
 	listed    listedPeers
+	guest     guest
 	trees     trees
 
 	// judge finds the peers that mismatches remembers.
@@ -103,6 +107,9 @@ func Serve(config Config, node Node) (*Server, error) {
 	}
 	if node.Supervise == nil {
 		node.Supervise = func(ctx context.Context, _ string, work func(context.Context)) { work(ctx) }
+	}
+	if node.FollowSubscribers == nil {
+		node.FollowSubscribers = func(func(string, bool)) {}
 	}
 	if node.IsInvited == nil {
 		node.IsInvited = func(peer.ID) bool { return false }
@@ -147,10 +154,10 @@ func (s *Server) start() (err error) {
 	if err := s.startRelay(); err != nil {
 		return err
 	}
-	if s.config.Host == nil {
-		if err := s.listen(); err != nil {
-			return err
-		}
+	if s.config.Host != nil {
+		s.moveIn()
+	} else if err := s.listen(); err != nil {
+		return err
 	}
 	if err := s.startManager(); err != nil {
 		return err
@@ -207,6 +214,7 @@ func (s *Server) Close() error {
 	if s.connections != nil && s.config.Host == nil {
 		s.connections.leave()
 	}
+	s.moveOut()
 	s.stop()
 	if s.connections != nil {
 		s.connections.close()

@@ -172,6 +172,7 @@ func (p *Peer) Add(dialect messages.Dialect, id string) *Subscription {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.subscriptions[s.number] = s
+	r.tellFollower(p)
 	return s
 }
 
@@ -182,6 +183,7 @@ func (p *Peer) Remove(s *Subscription, index Index) {
 	p.roster.mu.Lock()
 	defer p.roster.mu.Unlock()
 	delete(p.roster.subscriptions, s.number)
+	p.roster.tellFollower(p)
 }
 
 func (p *Peer) setSubscriptions(all []*Subscription) {

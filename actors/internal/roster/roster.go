@@ -30,6 +30,7 @@ type Roster struct {
 	peers         map[string]*Peer
 	subscriptions map[uint64]*Subscription
 	away          subscriptions.Deadlines
+	follower      func(peer string, subscribed bool)
 }
 
 // New returns an empty roster, whose peers get their outboxes from the budget.
@@ -57,6 +58,24 @@ func (r *Roster) Remove(p *Peer) {
 	defer r.mu.Unlock()
 	delete(r.peers, p.id)
 	r.away.Clear(p.id)
+}
+
+// Follow tells a function of each peer that has a subscription, and from then on whether a peer
+// has any whenever that may have changed. The function must neither block nor use the roster.
+func (r *Roster) Follow(follower func(peer string, subscribed bool)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.follower = follower
+	for _, p := range r.peers {
+		r.tellFollower(p)
+	}
+}
+
+// tellFollower is called with the lock held, which keeps its news in order.
+func (r *Roster) tellFollower(p *Peer) {
+	if r.follower != nil {
+		r.follower(p.id, len(p.Subscriptions()) > 0)
+	}
 }
 
 // Peer returns nil for a peer that has no record.

@@ -36,6 +36,8 @@ type Config struct {
 	// Lost is called for each push that counted as sent and that the peer turned down
 	// for good, or could not be sent. It must not block. Nil means that nobody is told.
 	Lost func()
+	// NoRoom is called each time that the host's resource manager refuses a stream. It may be nil.
+	NoRoom func()
 }
 
 // Link implements messages.ConfirmingLink for both generations of the filter protocol.
@@ -83,6 +85,9 @@ func NewLink(ctx context.Context, conn network.Conn, config Config) *Link {
 	if config.Lost == nil {
 		config.Lost = func() {}
 	}
+	if config.NoRoom == nil {
+		config.NoRoom = func() {}
+	}
 	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), readTime: readTime}
 	l.ctx, l.cancel = context.WithCancelCause(ctx)
 	if conn.As(&l.muxed) {
@@ -117,6 +122,17 @@ func (l *Link) Finish(deadline time.Time) {
 		l.legacy.finish(deadline)
 		l.sending.Unlock()
 		_ = l.awaitResends(time.Until(deadline)) // Those that are left are counted.
+	}
+}
+
+// Release ends the kept streams of a link that has ended, on a connection that goes on.
+func (l *Link) Release() {
+	l.sending.Lock()
+	defer l.sending.Unlock()
+	for _, r := range []*route{&l.current, &l.legacy} {
+		if r.kept != nil && r.kept.stream != nil {
+			_ = r.kept.dropAfter(messages.CloseShutdown) // which it returns
+		}
 	}
 }
 

@@ -25,6 +25,8 @@ const (
 	// A client that has never closed a stream gets firstCloseWait to, and
 	// laterCloseWait once leaving them open is known to be its way.
 	firstCloseWait, laterCloseWait = time.Second, 20 * time.Millisecond
+	// A stream that the host has no room for is tried again after firstRoomWait, doubling up to lastRoomWait.
+	firstRoomWait, lastRoomWait = 20 * time.Millisecond, 2 * time.Second
 )
 
 // transit is how long bytes that are written may yet take to arrive.
@@ -39,6 +41,22 @@ func (l *Link) open(id string) (network.MuxedStream, error) {
 	if l.muxed != nil {
 		return l.muxed.OpenStream(ctx)
 	}
+	// A push waits for room, since a link that fails leaves a connected peer with nothing until it pings.
+	for wait := firstRoomWait; ; wait = min(2*wait, lastRoomWait) {
+		stream, err := l.openOnHost(ctx, id)
+		if !errors.Is(err, network.ErrResourceLimitExceeded) {
+			return stream, err
+		}
+		l.config.NoRoom()
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return nil, stalledIfLate(context.Cause(ctx))
+		}
+	}
+}
+
+func (l *Link) openOnHost(ctx context.Context, id string) (network.MuxedStream, error) {
 	stream, err := l.conn.NewStream(network.WithAllowLimitedConn(ctx, "filter push"))
 	if err != nil {
 		return nil, stalledIfLate(err)

@@ -7,6 +7,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
+const namedTag = "named"
+
 // SetNamed adds a peer to Config.Named, or takes it away.
 func (r *Relay) SetNamed(id peer.ID, named bool) {
 	r.mu.Lock()
@@ -15,7 +17,7 @@ func (r *Relay) SetNamed(id peer.ID, named bool) {
 		return
 	}
 	r.config.Named = slices.DeleteFunc(slices.Clone(r.config.Named), func(other peer.ID) bool { return other == id })
-	if named {
+	if r.protected.Put(id, namedTag, named); named {
 		r.config.Named = append(r.config.Named, id)
 		r.linkTo(id)
 	}

@@ -20,6 +20,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/protect"
 	"github.com/wakurouter/wakurouter/transport/internal/validate"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
 )
@@ -61,6 +62,8 @@ type Relay struct {
 	metrics *metrics
 	intake  *intake
 	router  *router
+	// protected keeps the named peers and those in the meshes from the host's pruning.
+	protected *protect.Set
 	// parted is when a peer may last have seen an earlier run of the node. It is zero if none can have.
 	parted time.Time
 
@@ -84,6 +87,10 @@ type Relay struct {
 // Start joins the topics.
 func Start(config Config) (_ *Relay, err error) {
 	r := newRelay(config)
+	r.protected = protect.New(config.Host.ConnManager())
+	for _, id := range config.Named {
+		r.protected.Protect(id, namedTag)
+	}
 	if r.router, err = newRouter(r); err == nil {
 		err = r.findPeers()
 	}
@@ -204,6 +211,7 @@ func (r *Relay) Close() {
 		r.intake.unseatAll()
 	}
 	r.tasks.Wait()
+	_ = r.protected.Close() // it cannot fail
 
 	r.mu.Lock()
 	defer r.mu.Unlock()

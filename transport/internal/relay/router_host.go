@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/connmgr"
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -24,6 +25,8 @@ type routerHost struct {
 }
 
 func (h routerHost) EventBus() event.Bus { return h.router.bus }
+
+func (h routerHost) ConnManager() connmgr.ConnManager { return h.router.relay.protected }
 
 func (h routerHost) Network() network.Network { return routerNetwork{h.Host.Network(), h.router} }
 
