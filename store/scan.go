@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"cmp"
+	"slices"
 
 	"github.com/wakurouter/wakurouter/messages"
 )
@@ -59,6 +60,40 @@ type Scan struct {
 	After *Key
 	// Limit is at least one.
 	Limit int
+}
+
+// Admits reports whether the walk meets an entry, if Limit does not end it first. It is the
+// definition of a scan, and serves a backend for the filters that its indexes do not cover.
+func (s Scan) Admits(entry *messages.Entry) bool {
+	if !s.passes(entry) {
+		return false
+	}
+	switch key := KeyOf(entry, s.Order); {
+	case key.Time < s.Start || key.Time >= s.End:
+		return false
+	case s.After == nil:
+		return true
+	case s.Forward:
+		return key.Compare(*s.After) > 0
+	default:
+		return key.Compare(*s.After) < 0
+	}
+}
+
+func (s Scan) passes(entry *messages.Entry) bool {
+	contentTopic := entry.GetMessage().GetContentTopic()
+	switch {
+	case s.PubsubTopic == "" && entry.GetPubsubTopic() == messages.MailTopic,
+		s.PubsubTopic != "" && s.PubsubTopic != entry.GetPubsubTopic(),
+		len(s.ContentTopics) > 0 && !slices.Contains(s.ContentTopics, contentTopic),
+		len(s.Hashes) > 0 && !slices.Contains(s.Hashes, messages.Hash(entry.GetHash())),
+		s.Digest != nil && *s.Digest != messages.DigestOf(entry.GetMessage()):
+		return false
+	case len(s.Bloom) > 0:
+		topic, ok := messages.ParseMailContentTopic(contentTopic)
+		return ok && messages.BloomMatches(s.Bloom, topic)
+	}
+	return true
 }
 
 // Match is an entry that a scan found.

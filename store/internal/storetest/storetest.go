@@ -1,5 +1,5 @@
 // Package storetest is the conformance suite of store.Backend, and the model
-// and generator that it is built from.
+// and generator that it is built from. Package store/storetest offers Run to other modules.
 package storetest
 
 import (
@@ -34,6 +34,8 @@ func Run(t *testing.T, create Create) {
 		{"CraftedTopics", craftedTopics},
 		{"PagingDuringWrites", pagingDuringWrites},
 		{"CancelledScan", cancelledScan},
+		{"UsageIsAboutRight", usageIsAboutRight},
+		{"NotesAreKept", notesAreKept},
 		{"TrimByAge", trimByAge},
 		{"TrimByCount", trimByCount},
 		{"TrimBySize", trimBySize},
@@ -49,8 +51,8 @@ type archive struct {
 
 func start(t *testing.T, create Create, shards int) *archive {
 	a := &archive{open: create(t, shards)}
-	a.reopen(t)
 	t.Cleanup(func() { a.close(t) })
+	a.reopen(t)
 	return a
 }
 
@@ -69,7 +71,9 @@ func (a *archive) reopen(t *testing.T) {
 	if err != nil {
 		t.Fatalf("open: %v", err)
 	}
-	a.Backend = backend
+	if a.Backend = backend; len(a.Shards()) == 0 {
+		t.Fatal("the backend has no shards")
+	}
 }
 
 func scansMatchModel(t *testing.T, a *archive) {
