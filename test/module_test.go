@@ -11,7 +11,7 @@ import (
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 )
 
-// TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn runs the first program of
+// TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn runs the program and the test of
 // docs/embedding.md, fetching wakurouter through git as its reader would.
 func TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn(t *testing.T) {
 	t.Parallel()
@@ -45,15 +45,17 @@ func TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	code := regexp.MustCompile("(?s)```go\n(package main.*?)```").FindSubmatch(guide)
-	if code == nil {
-		t.Fatal("the guide has no program")
-	}
-	if err := os.WriteFile(filepath.Join(program, "main.go"), code[1], 0o600); err != nil {
-		t.Fatal(err)
+	for _, block := range regexp.MustCompile("(?s)`(\\w+\\.go)`:\n\n```go\n(.*?)```").FindAllSubmatch(guide, -1) {
+		if err := os.WriteFile(filepath.Join(program, string(block[1])), block[2], 0o600); err != nil {
+			t.Fatal(err)
+		}
 	}
 	run(program, "go", "mod", "init", "example.invalid/app")
 	run(program, "go", "get", "github.com/wakurouter/wakurouter/supervisor@main")
+	run(program, "go", "get", "-t", ".")
+	if output := run(program, "go", "test", "-v", "-run", "/AppendIsIdempotent"); !strings.Contains(output, "--- PASS: TestMemory/") {
+		t.Errorf("the backend's test printed %q", output)
+	}
 	run(program, "go", "build", "-o", "app")
 	if output := run(program, "./app"); output != "pushed: hello\nstored: hello" {
 		t.Errorf("the program printed %q", output)
