@@ -21,8 +21,8 @@ const (
 	// savedSubscriptionsFile is a name that no node reads. A backup lacks the messages that came
 	// after it, so a node that believed its subscriptions would answer pings over a gap.
 	savedSubscriptionsFile = subscriptionsFile + ".saved"
-	// addressesFile is where the command keeps those of a running node.
-	addressesFile = "addresses"
+	// addressesFile and recordFile are where the command keeps those of a running node.
+	addressesFile, recordFile = "addresses", "record"
 )
 
 // BackedUp is what Backup has copied.
@@ -131,7 +131,7 @@ func isInside(path, folder string) bool {
 // fill copies history last, so that no record of progress is ahead of it.
 func (b *BackedUp) fill(ctx context.Context, dataDir, dest string) error {
 	err := b.copyFolder(dataDir, dest, map[string]string{
-		lockFile: "", addressesFile: "", historyFolder: "", "lost+found": "",
+		lockFile: "", addressesFile: "", recordFile: "", historyFolder: "", "lost+found": "",
 		savedSubscriptionsFile: "", subscriptionsFile: savedSubscriptionsFile,
 	})
 	if b.Key, b.History = exists(dest, keyFile), exists(dataDir, historyFolder); err == nil && b.History {

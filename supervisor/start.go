@@ -22,7 +22,7 @@ import (
 // Start builds a node and returns once it is ready. The context bounds only the
 // start: the node runs until Shutdown.
 func Start(ctx context.Context, config Config) (*Node, error) {
-	if err := config.check(); err != nil {
+	if err := config.Validate(); err != nil {
 		return nil, err
 	}
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
@@ -62,14 +62,11 @@ func (n *Node) openStore() error {
 	if c.NoStore || c.Store != nil {
 		return nil
 	}
-	dir := ""
-	if c.DataDir != "" {
-		dir = filepath.Join(c.DataDir, historyFolder)
-	} else {
+	if c.DataDir == "" {
 		c.Retention = cmp.Or(c.Retention, store.Retention{Bytes: inMemoryRetentionBytes})
 	}
 	c.Embedded.Logger = cmp.Or(c.Embedded.Logger, c.Logger)
-	backend, err := pebble.Open(dir, c.Embedded)
+	backend, err := pebble.Open(c.historyDir(), c.Embedded)
 	if err == nil {
 		c.Store = backend
 		n.onClose(backend.Close)

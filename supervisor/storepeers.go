@@ -3,7 +3,6 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -120,13 +119,6 @@ func (n *Node) catchUp() error {
 	c, p := n.config, &n.storePeers
 	if len(c.StorePeers) == 0 {
 		return nil
-	}
-	unused, err := client.New(c.StorePeers, client.Config{}) // checks the addresses, and dials none
-	if err != nil {
-		return fmt.Errorf("store peers: %w", err)
-	}
-	if err := unused.Close(); err != nil {
-		return err
 	}
 	p.following = catchup.Follow(catchup.Config{
 		Archive: p.archive, Catalog: p.catalog, Envelopes: c.StoreSync.envelopes(), Peers: slices.Compact(slices.Sorted(slices.Values(c.StorePeers))),

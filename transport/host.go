@@ -103,14 +103,11 @@ func (s *Server) fitConnections() int {
 
 // listen takes one address at a time, since libp2p is content if any one works.
 func (s *Server) listen() error {
-	addresses, err := parseAddresses("listen address", s.config.Listen)
+	addresses, err := s.config.listenAddresses()
 	if err != nil {
 		return err
 	}
 	for _, address := range addresses {
-		if isSecure(address) && s.config.TLS == nil {
-			return fmt.Errorf("cannot listen on %s: secure WebSocket needs a certificate and its key", address)
-		}
 		if err := s.host.Network().Listen(address); err != nil {
 			return fmt.Errorf("cannot listen on %s: %s", address, listenProblem(err))
 		}
@@ -124,9 +121,6 @@ func listenProblem(err error) string {
 		if strings.Contains(err.Error(), cause.Error()) {
 			return cause.Error()
 		}
-	}
-	if strings.Contains(err.Error(), "no transport") {
-		return "only an IP address with /tcp/PORT, and then /ws or /wss, is supported"
 	}
 	return err.Error()
 }
@@ -154,6 +148,10 @@ func parseAddresses(what string, texts []string) ([]ma.Multiaddr, error) {
 // listened on, loopback first, and then those announced.
 func (s *Server) Addresses() []string {
 	listening, _ := s.host.Network().InterfaceListenAddresses() // on an error the host's own list stands alone
+	return withID(s.host.ID(), listening, s.host.Addrs())
+}
+
+func withID(id peer.ID, listening, announced []ma.Multiaddr) []string {
 	rank := func(a ma.Multiaddr) int {
 		if text := a.String(); !strings.HasPrefix(text, "/ip4/127.") && !strings.HasPrefix(text, "/ip6/::1/") {
 			return len(a) + 100
@@ -162,8 +160,8 @@ func (s *Server) Addresses() []string {
 	}
 	slices.SortFunc(listening, func(a, b ma.Multiaddr) int { return cmp.Or(rank(a)-rank(b), a.Compare(b)) })
 	var addresses []string
-	for _, address := range append(listening, s.host.Addrs()...) {
-		if text := address.String() + "/p2p/" + s.host.ID().String(); !slices.Contains(addresses, text) {
+	for _, address := range slices.Concat(listening, announced) {
+		if text := address.String() + "/p2p/" + id.String(); !slices.Contains(addresses, text) {
 			addresses = append(addresses, text)
 		}
 	}

@@ -61,19 +61,24 @@ func (s *Server) record() *enr.Record {
 }
 
 func (s *Server) recordFields() enr.Fields {
-	fields := enr.Fields{Capabilities: enr.Relay | enr.Filter | enr.Lightpush, Cluster: s.node.Cluster.ID}
-	if s.node.HasStore {
+	var udpPort uint16
+	if s.discv5 != nil {
+		udpPort = s.discv5.port
+	}
+	return recordFields(s.config, s.node, s.host.Addrs(), udpPort)
+}
+
+func recordFields(config Config, node Node, listening []ma.Multiaddr, udpPort uint16) enr.Fields {
+	fields := enr.Fields{Capabilities: enr.Relay | enr.Filter | enr.Lightpush, Cluster: node.Cluster.ID, UDPPort: udpPort}
+	if node.HasStore {
 		fields.Capabilities |= enr.Store
 	}
-	if s.discv5 != nil {
-		fields.UDPPort = s.discv5.port
-	}
-	for _, shard := range s.node.Cluster.Shards() {
+	for _, shard := range node.Cluster.Shards() {
 		fields.Shards = append(fields.Shards, uint16(shard))
 	}
-	fields.Addresses, _ = parseAddresses("", s.config.Announce) // the host was made from them
+	fields.Addresses, _ = parseAddresses("", config.Announce) // they have been checked
 	if len(fields.Addresses) == 0 {
-		fields.Addresses = widest(s.host.Addrs())
+		fields.Addresses = widest(listening)
 	}
 	return fields
 }

@@ -5,7 +5,6 @@
 package transport
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -102,7 +101,7 @@ type Server struct {
 // Serve starts a server. It listens last, so that no peer meets half a node.
 // It is for package supervisor.
 func Serve(config Config, node Node) (*Server, error) {
-	if err := cmp.Or(config.Rates.check(), config.checkDiscovery()); err != nil {
+	if err := config.Validate(); err != nil {
 		return nil, err
 	}
 	if node.Supervise == nil {

@@ -160,6 +160,20 @@ func (b *Backend) openShards() error {
 	return b.folder.finish()
 }
 
+// Validate returns the error that Open would for these options, with the archive in dir or a
+// new one. It changes nothing, and leaves any fault of the folder itself to Open.
+func (o Options) Validate(dir string) error {
+	o.MemoryBytes = cmp.Or(o.MemoryBytes, DefaultMemoryBytes)
+	f := folder{fs: cmp.Or(o.FS, vfs.Default), dir: dir}
+	if dir == "" || f.readLayout() != nil {
+		f.Shards = cmp.Or(o.Shards, DefaultShards)
+	}
+	if err := o.check(f.Shards); err != nil {
+		return fmt.Errorf("cannot open the history in %s: %w", cmp.Or(dir, "memory"), err)
+	}
+	return nil
+}
+
 // check refuses options that cannot serve an archive of so many shards.
 func (o Options) check(shards int) error {
 	if shards < 1 || shards > MaxShards {

@@ -9,6 +9,8 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/wakurouter/wakurouter/store"
 )
 
@@ -54,12 +56,9 @@ func Open(ctx context.Context, url string, options Options) (*Backend, error) {
 	if options.now == nil {
 		options.now = time.Now
 	}
-	if options.MaxConns <= writerConns || options.MaxConns > maxConns {
-		return nil, fmt.Errorf("PostgreSQL needs from %d to %d connections, not %d", writerConns+1, maxConns, options.MaxConns)
-	}
-	config, err := parseURL(url)
+	config, err := options.parse(url)
 	if err != nil {
-		return nil, fmt.Errorf("the PostgreSQL URL is not valid: %w", err)
+		return nil, err
 	}
 	life, hangUp := context.WithCancel(context.Background())
 	b := &Backend{options: options, hangUp: hangUp}
@@ -74,6 +73,23 @@ func Open(ctx context.Context, url string, options Options) (*Backend, error) {
 		return nil, fmt.Errorf("cannot open the history in %s: %w", Redact(url), err)
 	}
 	return b, nil
+}
+
+// Validate returns the error that Open would before it connects.
+func (o Options) Validate(url string) error {
+	_, err := o.parse(url)
+	return err
+}
+
+func (o Options) parse(url string) (*pgxpool.Config, error) {
+	if conns := cmp.Or(o.MaxConns, DefaultMaxConns); conns <= writerConns || conns > maxConns {
+		return nil, fmt.Errorf("PostgreSQL needs from %d to %d connections, not %d", writerConns+1, maxConns, conns)
+	}
+	config, err := parseURL(url)
+	if err != nil {
+		return nil, fmt.Errorf("the PostgreSQL URL is not valid: %w", err)
+	}
+	return config, nil
 }
 
 // Shards returns one shard: the server spreads the work over its own processors.

@@ -27,7 +27,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		header.Set("Cache-Control", "no-store")
 
 		guestOf(r).asks()
-		tokenless := s.config.Token == ""
+		tokenless := s.currentToken() == ""
 		switch {
 		case fromAnotherOrigin(r):
 			http.Error(w, "a page on another origin may not use this node", http.StatusForbidden)
@@ -57,10 +57,11 @@ func (s *Server) guard(next http.Handler) http.Handler {
 // trusts asks for a token that is set even on loopback, since a reverse proxy
 // there need not say that it is one.
 func (s *Server) trusts(r *http.Request) bool {
-	if s.config.Token == "" {
+	token := s.currentToken()
+	if token == "" {
 		return clientAddress(r).IsLoopback() && !proxied(r)
 	}
-	offered, want := sha256.Sum256([]byte(offeredToken(r))), sha256.Sum256([]byte(s.config.Token))
+	offered, want := sha256.Sum256([]byte(offeredToken(r))), sha256.Sum256([]byte(token))
 	return subtle.ConstantTimeCompare(offered[:], want[:]) == 1
 }
 

@@ -87,6 +87,8 @@ type Server struct {
 	crowd    *crowd
 	bulk     chan struct{}
 	bulkHeld limit.ByAddress
+	// newToken is nil until SetToken.
+	newToken atomic.Pointer[string]
 	// monitor is nil until Attach.
 	monitor atomic.Pointer[monitor]
 

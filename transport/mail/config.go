@@ -6,6 +6,8 @@ import (
 	"errors"
 	"log/slog"
 	"math"
+	"net"
+	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -69,6 +71,36 @@ const (
 	// statusPassword is built into every Status client, so it is no secret.
 	statusPassword = "status-offline-inbox"
 )
+
+// Validate returns the error that Listen would before it opens its port.
+func (c Config) Validate() error {
+	_, err := c.withDefaults()
+	if err == nil {
+		_, err = c.access()
+	}
+	return err
+}
+
+// URL returns the enode URL that a server with this Address and PrivateKey will have.
+func (c Config) URL() (string, error) {
+	address, err := net.ResolveTCPAddr("tcp", c.Address)
+	if err != nil {
+		return "", err
+	}
+	key, err := identity(c.PrivateKey)
+	if err != nil {
+		return "", err
+	}
+	return enodeURL(key, address), nil
+}
+
+func enodeURL(key *ecdsa.PrivateKey, address *net.TCPAddr) string {
+	ip := address.IP
+	if ip == nil || ip.IsUnspecified() {
+		ip = net.IPv4(127, 0, 0, 1)
+	}
+	return devp2p.IDOf(&key.PublicKey).URL(net.JoinHostPort(ip.String(), strconv.Itoa(address.Port)))
+}
 
 func (c Config) withDefaults() (Config, error) {
 	switch {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"strconv"
 	"sync"
 	"time"
 
@@ -16,7 +15,6 @@ import (
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
-	"github.com/wakurouter/wakurouter/transport/mail/internal/devp2p"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/wakuv1"
 )
 
@@ -85,12 +83,7 @@ func (s *Server) start(config Config) (err error) {
 // URL returns the server's enode URL. If it listens on every interface, the URL
 // names the loopback one.
 func (s *Server) URL() string {
-	address := s.listener.Addr().(*net.TCPAddr)
-	ip := address.IP
-	if ip.IsUnspecified() {
-		ip = net.IPv4(127, 0, 0, 1)
-	}
-	return devp2p.IDOf(&s.access.Identity.PublicKey).URL(net.JoinHostPort(ip.String(), strconv.Itoa(address.Port)))
+	return enodeURL(s.access.Identity, s.listener.Addr().(*net.TCPAddr))
 }
 
 // Peers returns the connected peers, ordered by id.
