@@ -26,6 +26,7 @@ type commands struct {
 
 	Serve     serve.Command        `cmd:"" help:"Run a node."`
 	Config    serve.ConfigCommand  `cmd:"" help:"Print the settings that serve would use."`
+	ID        serve.IDCommand      `cmd:"" name:"id" help:"Print a node's id, addresses and record, also before its first start."`
 	Health    serve.HealthCommand  `cmd:"" help:"Ask a running node whether it is ready."`
 	Subscribe light.Subscribe      `cmd:"" help:"Print the messages that a node pushes."`
 	Publish   light.Publish        `cmd:"" help:"Publish a message through a node."`
@@ -45,6 +46,10 @@ const (
 )
 
 func main() {
+	var hangups serve.Hangups
+	if len(os.Args) > 1 && os.Args[1] == "serve" { // the other commands end with their terminal
+		hangups = serve.CatchHangups()
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
@@ -53,6 +58,7 @@ func main() {
 		kong.Description("A Waku service node: pushes and history for light peers."),
 		kong.Vars{"version": "wakurouter " + serve.Version()},
 		kong.HelpOptions{Compact: true, WrapUpperBound: 120},
+		kong.Bind(hangups),
 		kong.BindTo(ctx, (*context.Context)(nil)))...)
 	args := os.Args[1:]
 	if len(args) == 0 {

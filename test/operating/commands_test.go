@@ -3,6 +3,7 @@ package operating
 import (
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 
 	"github.com/wakurouter/wakurouter/test/internal/harness"
@@ -62,4 +63,42 @@ func TestHealthSaysWhatItGotInstead(t *testing.T) {
 		}
 		wantOneLine(t, wantExit(t, 1, "health", "--http-tls", "--http", server.Listener.Addr().String(), "--timeout", timeout).Stderr(), want)
 	}
+}
+
+func TestConfigRefusesWhatServeWould(t *testing.T) {
+	t.Parallel()
+	for flags, want := range map[string]string{
+		"--store-memory 128":                                        "add a unit",
+		"--store-memory 1MB":                                        "shards need at least",
+		"--listen /ip4/127.0.0.1/udp/0/quic-v1":                     "only an IP address with /tcp/PORT",
+		"--announce /p2p/" + someID:                                 "has no host and port",
+		"--store postgres://127.0.0.1:1/waku --store-connections 2": "PostgreSQL needs from 3",
+		"--store postgres://127.0.0.1:1/waku?sslmode=perhaps":       "URL is not valid",
+		"--store-peer /ip4/127.0.0.1/udp/1/quic-v1/p2p/" + someID:   "store peers: ",
+		"--listen /ip4/127.0.0.1/tcp/1 --mail-listen :1":            "both take TCP port 1",
+	} {
+		wantRefusal(t, 2, strings.Fields(flags), want)
+		wantOneLine(t, wantExit(t, 2, strings.Fields("config "+flags)...).Stderr(), want)
+	}
+}
+
+const someID = "16Uiu2HAmVFXtAfSj4EiR7mL2KvL4EE2wztuQgUSBoj2Jx2KeXFLN"
+
+func TestClientCommandsFindTheNodeByItsFile(t *testing.T) {
+	dir := t.TempDir()
+	config := writeFile(t, "node.toml", "data-dir = '"+dir+"'\ncluster-id = 16\nshard = [32, 64]\nmax-message-size = '1KiB'")
+	node := harness.Serve(t, "--config", config, "--data-dir", dir)
+	const shard = "--pubsub-topic=/waku/2/rs/16/64"
+	wantExit(t, 0, "publish", "--config", config, shard, `'/app/1/chat/text'`, `"quoted"`)
+	wantIn(t, wantExit(t, 1, "publish", "--config", config, shard, "/app/1/chat/text", strings.Repeat("x", 2000)).Stderr(), "1024")
+
+	t.Setenv("WAKUROUTER_CONFIG", `"`+config+`"`)
+	t.Setenv("WAKUROUTER_DATA_DIR", `""`)
+	wantIn(t, wantExit(t, 0, "history", shard, `"/app/1/chat/text"`).Stdout(), "\t/app/1/chat/text\t\"quoted\"")
+	wantIn(t, wantExit(t, 1, "history", "--data-dir", "elsewhere").Stderr(), "no node is running on elsewhere")
+
+	t.Setenv("WAKUROUTER_CONFIG", "absent.toml")
+	wantIn(t, wantExit(t, 2, "history").Stderr(), "absent.toml")
+	t.Setenv("WAKUROUTER_NODE", `"`+node.TCP+`"`)
+	wantIn(t, wantExit(t, 0, "history").Stdout(), "quoted")
 }

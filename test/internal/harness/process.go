@@ -110,6 +110,14 @@ func (p *Process) Terminate(t testing.TB) int {
 	return p.Wait(t)
 }
 
+// Hangup sends SIGHUP.
+func (p *Process) Hangup(t testing.TB) {
+	t.Helper()
+	if err := p.cmd.Process.Signal(syscall.SIGHUP); err != nil && !errors.Is(err, os.ErrProcessDone) {
+		t.Fatal(err)
+	}
+}
+
 // Kill sends SIGKILL and waits for the end.
 func (p *Process) Kill() {
 	_ = p.cmd.Process.Kill() // it may have ended already

@@ -7,8 +7,6 @@ import (
 	"log/slog"
 	"os"
 
-	"github.com/alecthomas/kong"
-
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store/pebble"
@@ -34,7 +32,7 @@ type destination struct {
 // resolve reads the flags, the variables and the file with serve's own parser, so
 // that the history lands where serve will look for it.
 func (d Destination) resolve() (destination, error) {
-	args := []string{"serve"}
+	var args []string
 	for flag, value := range map[string]string{
 		"config": d.Config, "data-dir": d.DataDir, "store": d.Store, "store-shards": d.StoreShards, "max-message-size": d.MaxMessageSize,
 	} {
@@ -42,17 +40,10 @@ func (d Destination) resolve() (destination, error) {
 			args = append(args, "--"+flag+"="+value)
 		}
 	}
-	var commands struct {
-		Serve serve.Command `cmd:""`
-	}
-	parser, err := kong.New(&commands, serve.ParserOptions(os.Environ())...)
-	if err == nil {
-		_, err = parser.Parse(args)
-	}
+	settings, err := serve.Load(args, os.Environ())
 	if err != nil {
 		return destination{}, err
 	}
-	settings := commands.Serve.Settings
 	to := destination{dataDir: string(settings.Node.DataDir), shards: int(settings.Store.StoreShards), maxMessageSize: settings.Cluster().MessageLimit()}
 	switch choice := string(settings.Store.Store); {
 	case postgres.IsURL(choice):

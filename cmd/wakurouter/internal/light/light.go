@@ -14,6 +14,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 	"github.com/wakurouter/wakurouter/transport/client"
@@ -31,6 +32,8 @@ type Connection struct {
 	CAFile         textfile.Path  `name:"ca-file" placeholder:"FILE" help:"For secure WebSocket, trust the authorities in this PEM file and no others."`
 	ShardCount     uint16         `placeholder:"N" help:"The number of shards in the cluster. Default: inferred from the node."`
 	RequestTimeout units.Duration `default:"15s" placeholder:"DURATION" help:"How long a node has to connect, and how long a request may stall."`
+
+	serve.NodeFile
 }
 
 // proxyURL refuses to be empty, which an unset shell variable would make it, and

@@ -18,7 +18,7 @@ import (
 type Mailserver struct {
 	MailKey          string        `env:"WAKUROUTER_MAIL_KEY" placeholder:"HEX" help:"The mailserver's symmetric key. Without a key or a password, requests go unencrypted."`
 	MailKeyFile      textfile.Path `env:"WAKUROUTER_MAIL_KEY_FILE" placeholder:"FILE" help:"A file that holds the key."`
-	MailPassword     string        `env:"WAKUROUTER_MAIL_PASSWORD" placeholder:"TEXT" help:"The password from which the key derives."`
+	MailPassword     string        `env:"WAKUROUTER_MAIL_PASSWORD" verbatim:"" placeholder:"TEXT" help:"The password from which the key derives."`
 	MailPasswordFile textfile.Path `env:"WAKUROUTER_MAIL_PASSWORD_FILE" placeholder:"FILE" help:"A file that holds the password."`
 }
 

@@ -16,7 +16,7 @@ import (
 // Publish is the command that sends messages.
 type Publish struct {
 	ContentTopic string  `arg:"" name:"content-topic" help:"Such as /myapp/1/chat/proto."`
-	Payload      *string `arg:"" optional:"" help:"The text to send. Default, or -: stdin."`
+	Payload      *string `arg:"" optional:"" verbatim:"" help:"The text to send. Default, or -: stdin."`
 
 	File           textfile.Path  `short:"f" placeholder:"FILE" help:"Send this file's bytes."`
 	Lines          bool           `short:"l" help:"Send each line of the file or stdin as a message of its own."`

@@ -83,15 +83,18 @@ func (h hostPort) String() string { return cmp.Or(string(h), off) }
 // printed. Client commands find the node by it.
 const addressesFile = "addresses"
 
+// recordFile holds the node's record, and comes and goes with addressesFile.
+const recordFile = "record"
+
 // saveAddressesEvery is the wait after a failure to write addressesFile.
 const saveAddressesEvery = time.Second
 
-// keepAddresses writes the file now or, on a full disk, once it can: the node serves without
-// it. The function that it returns removes the file.
-func keepAddresses(dataDir textfile.Path, lines string, log *slog.Logger) (remove func() error) {
+// keepAddresses writes the files now or, on a full disk, once it can: the node serves without
+// them. The function that it returns removes them.
+func keepAddresses(dataDir textfile.Path, lines, record string, log *slog.Logger) (remove func() error) {
 	stop := make(chan struct{})
 	var retrying sync.WaitGroup
-	if err := saveAddresses(dataDir, lines); err != nil {
+	if err := saveAddresses(dataDir, lines, record); err != nil {
 		// That of a run that was killed would mislead.
 		log.Warn("cannot write the node's addresses to the data directory, so client commands need --node", "error", errors.Join(err, removeAddresses(dataDir)))
 		retrying.Go(func() {
@@ -100,7 +103,7 @@ func keepAddresses(dataDir textfile.Path, lines string, log *slog.Logger) (remov
 				case <-stop:
 					return
 				case <-time.After(saveAddressesEvery):
-					err = saveAddresses(dataDir, lines)
+					err = saveAddresses(dataDir, lines, record)
 				}
 			}
 		})
@@ -118,10 +121,17 @@ func savedAddresses(dataDir textfile.Path) ([]string, error) {
 	return strings.Fields(text), err
 }
 
-// saveAddresses never shows a reader half of the file.
-func saveAddresses(dataDir textfile.Path, lines string) error {
-	name := filepath.Join(string(dataDir), addressesFile)
-	if err := os.WriteFile(name+".new", []byte(lines), 0o644); err != nil {
+// saveAddresses writes the record first, so that whoever finds the addresses finds that too.
+func saveAddresses(dataDir textfile.Path, lines, record string) error {
+	if err := replaceFile(filepath.Join(string(dataDir), recordFile), record+"\n"); err != nil {
+		return err
+	}
+	return replaceFile(filepath.Join(string(dataDir), addressesFile), lines)
+}
+
+// replaceFile never shows a reader half of the text.
+func replaceFile(name, text string) error {
+	if err := os.WriteFile(name+".new", []byte(text), 0o644); err != nil {
 		_ = os.Remove(name + ".new") // if it was made at all
 		return err
 	}
@@ -129,8 +139,10 @@ func saveAddresses(dataDir textfile.Path, lines string) error {
 }
 
 func removeAddresses(dataDir textfile.Path) error {
-	if err := os.Remove(filepath.Join(string(dataDir), addressesFile)); !errors.Is(err, os.ErrNotExist) {
-		return err
+	for _, name := range []string{addressesFile, recordFile} {
+		if err := os.Remove(filepath.Join(string(dataDir), name)); err != nil && !errors.Is(err, os.ErrNotExist) {
+			return err
+		}
 	}
 	return nil
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/gologshim"
 )
 
-func (n nodeSettings) logHandler(w io.Writer, level slog.Level) slog.Handler {
+func (n nodeSettings) logHandler(w io.Writer, level slog.Leveler) slog.Handler {
 	options := &slog.HandlerOptions{Level: level}
 	if n.LogFormat == "json" {
 		return slog.NewJSONHandler(w, options)
@@ -17,13 +17,17 @@ func (n nodeSettings) logHandler(w io.Writer, level slog.Level) slog.Handler {
 	return slog.NewTextHandler(w, options)
 }
 
-// startLogging gives libraries that log by themselves the same format. Of those
-// it keeps only errors, since their other lines tie peers to topics.
 func (n nodeSettings) startLogging(w io.Writer) *slog.Logger {
+	return n.startLoggingAt(w, slog.Level(n.LogLevel))
+}
+
+// startLoggingAt gives libraries that log by themselves the same format. Of those
+// it keeps only errors, since their other lines tie peers to topics.
+func (n nodeSettings) startLoggingAt(w io.Writer, level slog.Leveler) *slog.Logger {
 	libraries := n.logHandler(w, slog.LevelError)
 	gologshim.SetDefaultHandler(withoutClosedListeners{libraries})
 	slog.SetDefault(slog.New(libraries))
-	return slog.New(n.logHandler(w, slog.Level(n.LogLevel)))
+	return slog.New(n.logHandler(w, level))
 }
 
 // withoutClosedListeners drops the error that libp2p can log when we close a listener that has

@@ -18,7 +18,22 @@ import (
 // ParserOptions returns what a parser needs to read Settings. env is the
 // environment, as os.Environ returns it.
 func ParserOptions(env []string) []kong.Option {
-	return []kong.Option{kong.Bind(environ(env)), libraryDefaults(), kong.ValueFormatter(helpWithDefault)}
+	return []kong.Option{kong.Bind(environ(env)), libraryDefaults(), kong.ValueFormatter(helpWithDefault), kong.PostBuild(unquoteAll)}
+}
+
+// settingsOnly is a program with no command but serve.
+type settingsOnly struct {
+	Serve Settings `cmd:""`
+}
+
+// Load returns the settings that serve would have with these flags and variables.
+func Load(flags, env []string) (*Settings, error) {
+	var commands settingsOnly
+	parser, err := kong.New(&commands, ParserOptions(env)...)
+	if err == nil {
+		_, err = parser.Parse(append([]string{"serve"}, flags...))
+	}
+	return &commands.Serve, err
 }
 
 func libraryDefaults() kong.Vars {

@@ -14,9 +14,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 
 	"github.com/wakurouter/wakurouter/actors"
-	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
 	"github.com/wakurouter/wakurouter/store/pebble"
+	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
@@ -42,7 +42,31 @@ func (s *Settings) plan(log *slog.Logger) (plan, error) {
 	if err := cmp.Or(s.conflict(), nodeErr, httpErr, mailErr, rlnErr); err != nil {
 		return plan{}, settingsError{err}
 	}
-	return plan{node, http, mail, rln}, nil
+	p := plan{node, http, mail, rln}
+	if err := s.validate(p); err != nil {
+		return plan{}, settingsError{err}
+	}
+	return p, nil
+}
+
+// validate asks each library the question with which its own start begins, so that `config` and
+// `serve` cannot differ.
+func (s *Settings) validate(p plan) error {
+	var storeErr, mailErr error
+	if history := s.Store; history.inPostgres() {
+		storeErr = history.postgresOptions().Validate(string(history.Store))
+		p.node.Store = &postgres.Backend{} // stands for the one that the start opens
+	}
+	if p.mail.Address != "" {
+		mailErr = p.mail.Validate()
+	}
+	return cmp.Or(p.node.Validate(), storeErr, mailErr)
+}
+
+func (h storeSettings) inPostgres() bool { return h.Store != embedded && h.Store != off }
+
+func (h storeSettings) postgresOptions() postgres.Options {
+	return postgres.Options{MaxConns: int(h.StoreConnections.value)}
 }
 
 // maxClusterShards is the width of the shard field in a Waku node record.
@@ -67,8 +91,6 @@ func (s *Settings) conflict() error {
 		return fmt.Errorf("preset %s needs rln: its other nodes punish one that passes on messages unchecked", node.Preset)
 	case slices.ContainsFunc(slices.Concat(node.AutoShard, node.Shard), func(shard number) bool { return shard >= maxClusterShards }):
 		return fmt.Errorf("a shard's number is at most %d", maxClusterShards-1)
-	case len(node.AutoShard) == 0 && len(node.Shard) > 0 && slices.Max(node.Shard) >= node.ClusterShards:
-		return fmt.Errorf("shard %d is not one of the cluster's %d, which count from 0: raise cluster-shards", slices.Max(node.Shard), node.ClusterShards)
 	case (network.TLSCert == "") != (network.TLSKey == ""):
 		return errors.New("tls-cert and tls-key go together: set both")
 	case secure && network.TLSCert == "":
@@ -80,12 +102,12 @@ func (s *Settings) conflict() error {
 	case s.Store.Store == off && len(s.Store.StorePeer) > 0:
 		return errors.New("store-peer fills this node's history, but store is off")
 	}
-	return s.Discovery.conflict()
+	return cmp.Or(s.Discovery.conflict(), s.portConflict())
 }
 
 // cautions describes the settings that work, but perhaps not as the operator thinks.
 func (s *Settings) cautions() []string {
-	cautions := slices.Clone(s.warnings)
+	cautions := slices.Concat(s.warnings, s.Node.clusterCautions(), s.quoteCautions())
 	if s.Store.Store == off && s.Mail.Listen != "" {
 		cautions = append(cautions, "store is off, so the mailserver confirms and forwards envelopes but archives none, and refuses requests for history")
 	}
@@ -163,23 +185,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 		CatchUpInterval:  history.CatchUpInterval.value.Std(),
 		CatchUpWindow:    history.CatchUpWindow.value.Std(),
 		Logger:           log,
-	}, cmp.Or(keyErr, certificateErr, transport.CheckProtectedShards(s.Node.ProtectedShard))
-}
-
-// Cluster returns the part of the network that the node serves.
-func (s *Settings) Cluster() messages.Cluster {
-	n := s.Node
-	cluster := messages.Cluster{
-		ID: uint16(n.ClusterID), ShardCount: uint16(n.ClusterShards), PubsubTopics: texts(n.PubsubTopic),
-		MaxMessageSize: int(s.Limits.MaxMessageSize.value),
-	}
-	for _, shard := range n.AutoShard {
-		cluster.AutoShards = append(cluster.AutoShards, uint16(shard))
-	}
-	for _, shard := range n.Shard {
-		cluster.PubsubTopics = append(cluster.PubsubTopics, cluster.ShardTopic(uint16(shard)))
-	}
-	return cluster
+	}, cmp.Or(keyErr, certificateErr)
 }
 
 // parseNodeKey reads a key in the form of nwaku's --nodekey. No text gives no key.

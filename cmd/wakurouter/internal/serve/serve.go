@@ -1,4 +1,4 @@
-// Package serve is the commands `serve` and `config`: an operator's settings,
+// Package serve is the commands `serve`, `config`, `id` and `health`: an operator's settings,
 // and the process that runs a node by them.
 package serve
 
@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/alecthomas/kong"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
@@ -31,13 +32,17 @@ type Command struct {
 
 // Run serves until ctx ends, and then drains. It fails if the node cannot start,
 // or stops by itself.
-func (c *Command) Run(ctx context.Context) error {
-	log := c.Node.startLogging(os.Stderr)
+func (c *Command) Run(ctx context.Context, parse *kong.Context, env environ, hangups Hangups) error {
+	level := new(slog.LevelVar)
+	level.Set(slog.Level(c.Node.LogLevel))
+	log := c.Node.startLoggingAt(os.Stderr, level)
 	plan, err := c.plan(log)
 	if err != nil {
 		return err
 	}
 	p := &process{settings: &c.Settings, plan: plan, log: log, metrics: processMetrics()}
+	p.reloading.hangups, p.reloading.level = hangups, level
+	p.reloading.reread = func() (*Settings, error) { return Load(parse.Args[1:], env) }
 	return p.run(ctx, os.Stdout)
 }
 
@@ -53,6 +58,8 @@ type process struct {
 	rln     *rln.Checker
 	http    *httpapi.Server
 	httpURL string
+
+	reloading reloading
 	// stops undo the start, last first.
 	stops []func(context.Context) error
 }
@@ -60,12 +67,7 @@ type process struct {
 func (p *process) run(ctx context.Context, stdout io.Writer) error {
 	err := p.start(ctx, stdout)
 	if err == nil {
-		select {
-		case <-ctx.Done():
-			p.log.Info("stopping: signal again to stop at once")
-		case <-p.node.Done():
-			err = fmt.Errorf("the node could not recover: %w", p.node.Err())
-		}
+		err = p.await(ctx)
 		notifySystemd("STOPPING=1", p.log)
 	} else if ctx.Err() != nil {
 		err = nil // asked to stop while starting
@@ -73,8 +75,25 @@ func (p *process) run(ctx context.Context, stdout io.Writer) error {
 	return errors.Join(err, p.stop(ctx))
 }
 
+// await returns when it is time to stop.
+func (p *process) await(ctx context.Context) error {
+	p.node.Watch(p.reloading.warnings)
+	for {
+		select {
+		case <-p.reloading.hangups:
+			p.reload()
+		case <-ctx.Done():
+			p.log.Info("stopping: signal again to stop at once")
+			return nil
+		case <-p.node.Done():
+			return fmt.Errorf("the node could not recover: %w", p.node.Err())
+		}
+	}
+}
+
 func (p *process) start(ctx context.Context, stdout io.Writer) error {
 	for _, step := range []func() error{
+		p.prepareReloads,
 		p.startHTTP,
 		func() error { return p.openPostgres(ctx) },
 		p.plugRLN,
@@ -114,10 +133,12 @@ func (p *process) stop(ctx context.Context) error {
 
 func (p *process) openPostgres(ctx context.Context) error {
 	history := p.settings.Store
-	if history.Store == embedded || history.Store == off {
+	if !history.inPostgres() {
 		return nil
 	}
-	backend, err := postgres.Open(ctx, string(history.Store), postgres.Options{MaxConns: int(history.StoreConnections.value), Logger: p.log})
+	options := history.postgresOptions()
+	options.Logger = p.log
+	backend, err := postgres.Open(ctx, string(history.Store), options)
 	if err == nil {
 		p.plan.node.Store = backend
 		p.onStop(func(context.Context) error { return backend.Close() })
@@ -165,7 +186,7 @@ func (p *process) declareReady(stdout io.Writer) error {
 		addresses = append(addresses, p.httpURL)
 	}
 	lines := strings.Join(addresses, "\n") + "\n"
-	removeAddresses := keepAddresses(p.settings.Node.DataDir, lines, p.log)
+	removeAddresses := keepAddresses(p.settings.Node.DataDir, lines, p.node.ENR(), p.log)
 	// This runs while the node holds the directory, so it never takes a successor's file.
 	p.onStop(func(context.Context) error { return removeAddresses() })
 	p.logSettings()

@@ -121,7 +121,7 @@ type limitSettings struct {
 
 type httpSettings struct {
 	Address   hostPort      `name:"http" default:"127.0.0.1:8645" placeholder:"HOST:PORT|off" help:"Address of the status page, metrics, health and REST routes."`
-	Token     secret        `name:"http-token" placeholder:"TOKEN" help:"Token for every route but /health. Without one, only this machine may use them."`
+	Token     secret        `name:"http-token" verbatim:"" placeholder:"TOKEN" help:"Token for every route but /health. Without one, only this machine may use them."`
 	TokenFile textfile.Path `name:"http-token-file" placeholder:"FILE" help:"File that holds the token."`
 	TLS       bool          `name:"http-tls" help:"Serve HTTPS, with tls-cert."`
 	Pprof     bool          `name:"http-pprof" help:"Serve Go's profiles under /debug/pprof/."`
@@ -131,7 +131,7 @@ type mailSettings struct {
 	Listen             hostPort           `default:"off" placeholder:"HOST:PORT|off" help:"Address for Waku v1 peers."`
 	Key                secret             `placeholder:"HEX" help:"Symmetric key of history requests. With no key or password, anyone may ask."`
 	KeyFile            textfile.Path      `placeholder:"FILE" help:"File that holds the key."`
-	Password           secret             `placeholder:"TEXT" help:"Password from which the key is derived."`
+	Password           secret             `verbatim:"" placeholder:"TEXT" help:"Password from which the key is derived."`
 	PasswordFile       textfile.Path      `placeholder:"FILE" help:"File that holds the password."`
 	AllowUnencrypted   bool               `help:"Answer unencrypted requests even though a key is set."`
 	Topic              []mailTopic        `placeholder:"HEX" help:"Archive only this topic. Repeatable."`

@@ -228,7 +228,6 @@ func TestAWrongSettingNamesItsSourceAndCause(t *testing.T) {
 		{flags: "--cluster-id 70000"}:                      "over 65535",
 		{flags: "--cluster-shards 2k"}:                     "from 1 to 1024",
 		{flags: "--store-shards 65"}:                       "at most 64",
-		{flags: "--shard 8"}:                               "raise cluster-shards",
 		{flags: "--listen 0.0.0.0:60000"}:                  "not a multiaddr such as",
 		{flags: "--listen /ip4/127.0.0.1/tcp/0/wss"}:       "needs tls-cert and tls-key",
 		{flags: "--peer /ip4/127.0.0.1/tcp/1"}:             "/p2p/ID",

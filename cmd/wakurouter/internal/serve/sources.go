@@ -29,27 +29,20 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 	s.flags = settingFlags(parse.Selected())
 	s.warnings = strayVariables(parse.Model, env)
 
-	s.typed = map[string]bool{}
-	var file textfile.Path
-	if err := file.UnmarshalText([]byte(env.get(envName("config")))); err != nil {
+	s.typed = typedFlags(parse)
+	for _, flag := range s.flags {
+		if flag.Name == "preset" {
+			s.Node.Preset = parse.FlagValue(flag).(preset)
+		}
+	}
+	file, err := configFileName(parse, env)
+	if err != nil {
 		return err
 	}
-	for _, step := range parse.Path {
-		if step.Flag == nil {
-			continue
-		}
-		s.typed[step.Flag.Name] = true
-		switch step.Flag.Name {
-		case "config":
-			file = parse.FlagValue(step.Flag).(textfile.Path)
-		case "preset":
-			s.Node.Preset = parse.FlagValue(step.Flag).(preset)
-		}
-	}
+	s.Config = file
 
 	values := map[string]given{}
 	if file != "" {
-		var err error
 		if values, err = readConfigFile(string(file), s.flags); err != nil {
 			return err
 		}
@@ -72,6 +65,28 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 	return s.applyPreset()
 }
 
+func typedFlags(parse *kong.Context) map[string]bool {
+	typed := map[string]bool{}
+	for _, step := range parse.Path {
+		if step.Flag != nil {
+			typed[step.Flag.Name] = true
+		}
+	}
+	return typed
+}
+
+// configFileName is that of --config, or else of its variable.
+func configFileName(parse *kong.Context, env environ) (textfile.Path, error) {
+	flags := parse.Selected().Flags
+	flag := flags[slices.IndexFunc(flags, func(f *kong.Flag) bool { return f.Name == "config" })]
+	if variable := envName(flag.Name); !typedFlags(parse)[flag.Name] {
+		if err := (given{variable, env.get(variable)}).applyTo(flag); err != nil {
+			return "", err
+		}
+	}
+	return parse.FlagValue(flag).(textfile.Path), nil
+}
+
 // settingFlags leaves out --config and a command's own flags, which are in no group.
 func settingFlags(command *kong.Node) []*kong.Flag {
 	return slices.DeleteFunc(slices.Clone(command.Flags), func(f *kong.Flag) bool { return f.Group == nil })
@@ -90,12 +105,8 @@ func (s *Settings) applyPreset() error {
 }
 
 func (g given) applyTo(flag *kong.Flag) error {
-	text := strings.TrimSpace(g.text)
-	if word, ok := map[string]string{"on": "true", "off": "false"}[strings.ToLower(text)]; ok && flag.IsBool() {
-		text = word
-	}
 	flag.Target.SetZero() // a list replaces the default, and does not add to it
-	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: text})
+	scanner := kong.ScanFromTokens(kong.Token{Type: kong.FlagValueToken, Value: strings.TrimSpace(g.text)})
 	if err := flag.Parse(scanner, flag.Target); err != nil {
 		return fmt.Errorf("%s: %w", g.source, errors.Unwrap(err))
 	}
@@ -109,6 +120,9 @@ type environ []string
 func (e environ) get(name string) string {
 	for _, variable := range e {
 		if value, ok := strings.CutPrefix(variable, name+"="); ok {
+			if inside, err := textfile.Unquote(value); err == nil && inside == "" {
+				return ""
+			}
 			return strings.TrimSpace(value)
 		}
 	}

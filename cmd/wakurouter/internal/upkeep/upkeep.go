@@ -4,8 +4,6 @@ package upkeep
 import (
 	"os"
 
-	"github.com/alecthomas/kong"
-
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
 )
 
@@ -18,18 +16,11 @@ type Source struct {
 // settings reads the flags, the variables and the file with serve's own parser, so that
 // they name the directory that serve would use.
 func (s Source) settings() (*serve.Settings, error) {
-	args := []string{"serve"}
+	var args []string
 	for flag, value := range map[string]string{"config": s.Config, "data-dir": s.DataDir} {
 		if value != "" {
 			args = append(args, "--"+flag+"="+value)
 		}
 	}
-	var commands struct {
-		Serve serve.Command `cmd:""`
-	}
-	parser, err := kong.New(&commands, serve.ParserOptions(os.Environ())...)
-	if err == nil {
-		_, err = parser.Parse(args)
-	}
-	return &commands.Serve.Settings, err
+	return serve.Load(args, os.Environ())
 }

@@ -1,0 +1,62 @@
+package textfile
+
+import (
+	"errors"
+	"os"
+	"regexp"
+	"strings"
+)
+
+// A shell removes the quotes around a value. Docker's env files, a compose file's lists and
+// Windows's cmd leave them in.
+var quotePairs = [][2]string{{`"`, `"`}, {`'`, `'`}, {"“", "”"}, {"‘", "’"}, {"„", "“"}}
+
+var errOpenQuote = errors.New("the value begins with a quote and does not end with its pair: remove the quotes, and any comment after them")
+
+var quotedWithComment = regexp.MustCompile(`^(".*"|'.*')\s+#`)
+
+// cutQuotes returns what one pair of quotes encloses.
+func cutQuotes(text string) (inside string, isQuoted bool) {
+	for _, pair := range quotePairs {
+		if rest, opens := strings.CutPrefix(text, pair[0]); opens {
+			if inside, closes := strings.CutSuffix(rest, pair[1]); closes {
+				return inside, true
+			}
+		}
+	}
+	return text, false
+}
+
+// Unquote returns a value without the quotes around it. One that has none comes back as it is.
+func Unquote(text string) (string, error) {
+	trimmed := strings.TrimSpace(text)
+	for _, pair := range quotePairs {
+		if !strings.HasPrefix(trimmed, pair[0]) {
+			continue
+		}
+		inside, isQuoted := cutQuotes(trimmed)
+		if !isQuoted || strings.Contains(inside, pair[1]) {
+			return "", errOpenQuote
+		}
+		return Unquote(inside)
+	}
+	return text, nil
+}
+
+// unquoteSecret removes one pair at most, since a password may hold any character.
+func unquoteSecret(text string) (string, error) {
+	if quotedWithComment.MatchString(text) {
+		return "", errOpenQuote
+	}
+	inside, _ := cutQuotes(text)
+	return strings.TrimSpace(inside), nil
+}
+
+// IsQuotedSecret reports whether Secret removes quotes from this value or file.
+func IsQuotedSecret(value string, file Path) bool {
+	if info, err := os.Stat(string(file)); err == nil && info.Mode().IsRegular() { // a pipe can be read only once
+		value, _ = Read(string(file))
+	}
+	inside, isQuoted := cutQuotes(strings.TrimSpace(value))
+	return isQuoted && inside != ""
+}
