@@ -20,6 +20,9 @@ type Config struct {
 	// Announce are the multiaddrs that peers are told, behind a proxy or NAT.
 	// None means those listened on.
 	Announce []string
+	// TrustedProxies may name their clients: by the PROXY protocol on any address, and by
+	// X-Forwarded-For on a /ws one. It has no effect on a Host of the caller's.
+	TrustedProxies Proxies
 	// Peers are the multiaddrs of relay peers, with /p2p/ID. They are redialled for ever.
 	// A record, enr:…, stands for its node, and an enrtree:// URL for all that it lists.
 	Peers []string

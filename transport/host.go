@@ -14,8 +14,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
-	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/wakurouter/wakurouter/transport/internal/gate"
@@ -49,8 +47,7 @@ func (s *Server) newHost() (host.Host, error) {
 	options := []libp2p.Option{
 		libp2p.UserAgent("wakurouter"),
 		libp2p.NoListenAddrs,
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), // a taken port must be an error
-		libp2p.Transport(websocket.New, websocket.WithTLSConfig(s.config.TLS)),
+		s.transports(),
 		libp2p.Security(noise.ID, socket.Noise),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),

@@ -23,6 +23,7 @@ import (
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/manager"
 	"github.com/wakurouter/wakurouter/transport/internal/mismatch"
+	"github.com/wakurouter/wakurouter/transport/internal/proxy"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 	"github.com/wakurouter/wakurouter/transport/internal/relay"
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
@@ -85,6 +86,7 @@ type Server struct {
 	manager atomic.Pointer[manager.Manager]
 	discv5  *discv5
 
+	proxies     *proxy.Trust
 	connections *connections
 	inTransfer  limit.Bytes
 	// addressTransfer is the part of that which each address holds.
@@ -115,6 +117,7 @@ func Serve(config Config, node Node) (*Server, error) {
 	}
 	s := &Server{config: config.orDefaults(), node: node, host: config.Host, metrics: newMetrics(node.Metrics), started: make(chan struct{})}
 	s.judge, s.mismatches = mismatch.NewJudge(node.Cluster), mismatch.NewSightings(node.Logger)
+	s.proxies = proxy.New("the node", config.TrustedProxies.Ranges())
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	if err := s.start(); err != nil {
 		return nil, errors.Join(err, s.Close())

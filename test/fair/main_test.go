@@ -5,16 +5,10 @@ package fair
 
 import (
 	"crypto/rand"
-	"fmt"
 	"net/netip"
-	"os"
-	"os/exec"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
@@ -41,50 +35,9 @@ func must[Value any](value Value, err error) Value {
 	return value
 }
 
-// inOwnNetwork runs the test again in a network namespace that leads nowhere, and reports whether this is that run.
 func inOwnNetwork(t *testing.T) bool {
 	t.Helper()
-	const marker = "WAKUROUTER_TEST_OWN_NETWORK"
-	if os.Getenv(marker) != "" {
-		giveLoopback(t, greedyAddress, otherAddress)
-		return true
-	}
-	t.Parallel()
-	again := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=3m")
-	again.Env = append(os.Environ(), marker+"=1")
-	again.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNET,
-		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
-		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
-	}
-	output, err := again.CombinedOutput()
-	if again.ProcessState == nil {
-		harness.Missing(t, "cannot make a network namespace: "+err.Error())
-	} else if err != nil {
-		t.Errorf("%v\n%s", err, output)
-	}
-	return false
-}
-
-func giveLoopback(t *testing.T, addresses ...string) {
-	t.Helper()
-	socket := must(unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0))
-	defer unix.Close(socket)
-	control := func(request uint, device *unix.Ifreq) {
-		if err := unix.IoctlIfreq(socket, request, device); err != nil {
-			t.Fatal(err)
-		}
-	}
-	up := must(unix.NewIfreq("lo"))
-	up.SetUint16(unix.IFF_UP)
-	control(unix.SIOCSIFFLAGS, up)
-	for i, address := range addresses {
-		alias := must(unix.NewIfreq(fmt.Sprint("lo:", i)))
-		_ = alias.SetInet4Addr(netip.MustParseAddr(address).AsSlice()) // it has four bytes
-		control(unix.SIOCSIFADDR, alias)
-		_ = alias.SetInet4Addr([]byte{255, 255, 255, 255})
-		control(unix.SIOCSIFNETMASK, alias)
-	}
+	return harness.InOwnNetwork(t, []string{greedyAddress, otherAddress})
 }
 
 // at returns a multiaddr or URL with another address in place of loopback.

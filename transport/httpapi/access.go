@@ -26,6 +26,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		header.Set("Referrer-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
 
+		r = s.fromClient(r)
 		guestOf(r).asks()
 		tokenless := s.currentToken() == ""
 		switch {

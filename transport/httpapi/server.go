@@ -19,6 +19,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
+	"github.com/wakurouter/wakurouter/transport/internal/proxy"
 )
 
 // MinTokenLength is the length below which a token could be guessed.
@@ -64,6 +65,8 @@ type Config struct {
 	Rate transport.Rate
 	// NoRateLimit lifts Rate, and each address's quota and shares, for load tests.
 	NoRateLimit bool
+	// TrustedProxies may name their clients by X-Forwarded-For. Such a request needs the Token.
+	TrustedProxies transport.Proxies
 	// Debug serves /debug/pprof/. Nil means that there is no such route.
 	Debug http.Handler
 	// Logger gets faults of the server itself. Nil means no logs.
@@ -85,6 +88,7 @@ type Server struct {
 	requests *prometheus.CounterVec
 	cutOff   *prometheus.CounterVec
 	crowd    *crowd
+	proxies  *proxy.Trust
 	bulk     chan struct{}
 	bulkHeld limit.ByAddress
 	// newToken is nil until SetToken.
@@ -120,8 +124,9 @@ func newServer(config Config) (*Server, error) {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
 	s := &Server{
-		config: config,
-		bulk:   make(chan struct{}, maxBulkReplies),
+		config:  config,
+		proxies: proxy.New("the HTTP API", config.TrustedProxies.Ranges()),
+		bulk:    make(chan struct{}, maxBulkReplies),
 		requests: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "wakurouter_http_requests_total",
 			Help: "HTTP requests, by route and status code.",

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/devp2p"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/wakuv1"
 )
@@ -21,6 +22,8 @@ import (
 type Config struct {
 	// Address is the HOST:PORT to listen on. Port 0 picks a free one.
 	Address string
+	// TrustedProxies may name their clients by the PROXY protocol.
+	TrustedProxies transport.Proxies
 	// PrivateKey is the server's secp256k1 key, 32 bytes. Its URL depends on it.
 	// Nil means a new one.
 	PrivateKey []byte

@@ -15,6 +15,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/internal/proxy"
 	"github.com/wakurouter/wakurouter/transport/mail/internal/wakuv1"
 )
 
@@ -28,6 +29,7 @@ type Server struct {
 	access        wakuv1.Access
 	archived      topicSet
 	listener      net.Listener
+	proxies       *proxy.Trust
 	lobby         *lobby
 	roster        *roster
 	pages         *semaphore.Weighted
@@ -68,6 +70,8 @@ func (s *Server) start(config Config) (err error) {
 	if s.listener, err = net.Listen("tcp", s.config.Address); err != nil {
 		return err
 	}
+	s.proxies = proxy.New("the mailserver", s.config.TrustedProxies.Ranges())
+	s.listener = s.proxies.Listen(s.listener, func(reason string) { s.metrics.disconnects.WithLabelValues(reason).Inc() })
 	if err := s.metrics.register(); err != nil {
 		return err
 	}
@@ -99,6 +103,9 @@ func (s *Server) Peers() []*messages.Peer {
 func (s *Server) Limits() []*messages.Limit {
 	return []*messages.Limit{{Name: "mail_peers", Used: int64(s.roster.count()), Max: int64(s.config.MaxPeers), Setting: "mail-max-peers"}}
 }
+
+// Warnings tells of a proxy that is at odds with TrustedProxies. It suits supervisor.Node.Watch.
+func (s *Server) Warnings() []*messages.Warning { return s.proxies.Warnings() }
 
 // Close disconnects every peer, and returns when all the server's work has ended.
 func (s *Server) Close() (err error) {

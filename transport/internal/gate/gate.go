@@ -29,7 +29,7 @@ type Config struct {
 	// room that Connections has left. When all is taken, the oldest gives way.
 	Handshakes int
 	// PerAddress bounds the connections from one IPv4 address or IPv6 /56.
-	// Loopback is exempt, since a local proxy makes every peer come from there.
+	// Loopback is exempt, since a local proxy that is not trusted makes every peer come from there.
 	PerAddress int
 	// Streams bounds the inbound streams of all peers, but each may always have a few.
 	Streams int

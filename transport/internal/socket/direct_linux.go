@@ -38,6 +38,9 @@ func direct(conn net.Conn) net.Conn {
 	if !isSocket {
 		return conn
 	}
+	if ahead, reads := conn.(interface{ Buffered() int }); reads && ahead.Buffered() > 0 {
+		return conn // those bytes are no longer in the socket
+	}
 	raw, err := socket.SyscallConn()
 	if err != nil {
 		return conn

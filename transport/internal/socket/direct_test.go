@@ -23,3 +23,24 @@ func TestDirectConnIsAnOrdinaryConn(t *testing.T) {
 		return direct(a), direct(b), func() { _, _ = a.Close(), b.Close() }, nil
 	})
 }
+
+// readAhead has taken bytes from its socket, as a proxy's connection has with its header.
+type readAhead struct{ *net.TCPConn }
+
+func (readAhead) Buffered() int { return 1 }
+
+func TestAConnThatHasReadAheadIsNotBypassed(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer listener.Close()
+	socket, err := net.DialTCP("tcp", nil, listener.Addr().(*net.TCPAddr))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer socket.Close()
+	if conn := net.Conn(readAhead{socket}); direct(conn) != conn {
+		t.Error("its bytes would be lost")
+	}
+}

@@ -22,6 +22,7 @@ import (
 
 func (s *Settings) httpConfig() (httpapi.Config, error) {
 	config := httpapi.Config{Version: Version(), Rate: s.Limits.RateLimit.of("http"), NoRateLimit: s.Limits.RateLimit.off()}
+	config.TrustedProxies = s.Network.proxies()
 	if s.HTTP.Pprof {
 		config.Debug = profiles()
 	}

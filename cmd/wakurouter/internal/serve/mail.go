@@ -49,6 +49,7 @@ func (s *Settings) mailConfig() (mail.Config, error) {
 	m := s.Mail
 	config := mail.Config{
 		Address:            string(m.Listen),
+		TrustedProxies:     s.Network.proxies(),
 		AllowUnencrypted:   m.AllowUnencrypted,
 		MinPoW:             cmp.Or(float64(m.MinPoW), -1),
 		MaxPeers:           int(m.MaxPeers.value),

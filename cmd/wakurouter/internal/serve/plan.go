@@ -134,6 +134,7 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 		Network: transport.Config{
 			Listen:                   texts(s.Network.Listen),
 			Announce:                 texts(s.Network.Announce),
+			TrustedProxies:           s.Network.proxies(),
 			Peers:                    texts(s.Network.Peer),
 			DNSDiscovery:             texts(s.Discovery.DNSDiscovery),
 			NameServer:               string(s.Discovery.NameServer),

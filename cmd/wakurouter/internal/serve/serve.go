@@ -100,6 +100,7 @@ func (p *process) start(ctx context.Context, stdout io.Writer) error {
 		func() error { return p.startNode(ctx) },
 		p.followRLN,
 		p.startMail,
+		p.watchProxies,
 		func() error { return p.declareReady(stdout) },
 	} {
 		if err := step(); err != nil {

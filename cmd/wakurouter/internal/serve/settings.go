@@ -50,11 +50,12 @@ type nodeSettings struct {
 }
 
 type networkSettings struct {
-	Listen   []address     `default:"/ip4/0.0.0.0/tcp/60000,/ip4/0.0.0.0/tcp/8000/ws" placeholder:"MULTIADDR" help:"Address to listen on, ending in /tcp/PORT, /ws or /wss. Port 0 picks a free one. Repeatable."`
-	Announce []address     `placeholder:"MULTIADDR" help:"Public address to tell peers, behind a proxy or NAT. Repeatable."`
-	Peer     []peerAddress `placeholder:"ADDRESS" help:"Relay peer, redialled for ever: a multiaddr, an enr: record, or an enrtree:// URL of several. Repeatable."`
-	TLSCert  textfile.Path `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain for /wss addresses. A renewed file is picked up."`
-	TLSKey   textfile.Path `name:"tls-key" placeholder:"FILE" help:"PEM key of that certificate."`
+	Listen       []address     `default:"/ip4/0.0.0.0/tcp/60000,/ip4/0.0.0.0/tcp/8000/ws" placeholder:"MULTIADDR" help:"Address to listen on, ending in /tcp/PORT, /ws or /wss. Port 0 picks a free one. Repeatable."`
+	Announce     []address     `placeholder:"MULTIADDR" help:"Public address to tell peers, behind a proxy or NAT. Repeatable."`
+	Peer         []peerAddress `placeholder:"ADDRESS" help:"Relay peer, redialled for ever: a multiaddr, an enr: record, or an enrtree:// URL of several. Repeatable."`
+	TrustedProxy []proxyRange  `placeholder:"CIDR" help:"Reverse proxy, or range of them, whose X-Forwarded-For or PROXY header gives a client's address. Repeatable."`
+	TLSCert      textfile.Path `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain for /wss addresses. A renewed file is picked up."`
+	TLSKey       textfile.Path `name:"tls-key" placeholder:"FILE" help:"PEM key of that certificate."`
 }
 
 type discoverySettings struct {
