@@ -26,6 +26,8 @@ type Config struct {
 	Delivery Delivery
 	// SubscriptionsFile is where subscriptions are kept for the next run. Empty means nowhere.
 	SubscriptionsFile string
+	// HolesFile likewise keeps the record of what history lacks.
+	HolesFile string
 	// Store is nil for a node that keeps no history.
 	Store     store.Backend
 	Retention store.Retention

@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/actors/internal/fair"
+	"github.com/wakurouter/wakurouter/actors/internal/holes"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
 	"github.com/wakurouter/wakurouter/actors/internal/peers"
@@ -22,6 +23,7 @@ type entrance struct {
 	observer  *observe.Observer
 	links     *peers.Links
 	clock     *routing.Clock
+	holes     *holes.Record
 	intake    *fair.Intake
 	judge     func(*messages.Publish, func(error))
 	// running is done once the tree has stopped or failed.
@@ -91,6 +93,9 @@ func (e *entrance) route(request *messages.Publish, done supervise.Answer) {
 	})
 	e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
 		pass.Finished(err)
+		if messages.AsFailure(err).GetCode() >= messages.Code_CODE_INTERNAL { // it may have been pushed, and not stored
+			e.holes.Lost(request.GetMessage().GetContentTopic(), e.clock.Now())
+		}
 		settle()
 		inTime(reply, err)
 	})

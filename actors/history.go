@@ -55,5 +55,6 @@ func (w *wiring) setBack(by time.Duration) {
 	w.config.Logger.Warn("the clock was set back, so subscribers must subscribe again", "by", by.Round(time.Second))
 	w.recent.SetBack(w.clock.Settled())
 	w.auditor.SetBack()
+	w.holes.SetBack()
 	w.budget.CutOffAll()
 }

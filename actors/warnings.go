@@ -9,6 +9,7 @@ func (t *Tree) Watch(source func() []*messages.Warning) { t.wiring.board.Watch(s
 func (w *wiring) watchParts() {
 	w.board.Watch(w.timestamps.Warnings)
 	w.board.Watch(w.nearlyFull)
+	w.board.Watch(w.holes.Warnings)
 	w.board.Watch(w.entrance.intake.Warnings)
 	if w.policy != nil {
 		w.board.Watch(w.policy.Warnings)

@@ -12,6 +12,7 @@ import (
 	"github.com/wakurouter/wakurouter/actors/internal/archive"
 	"github.com/wakurouter/wakurouter/actors/internal/fair"
 	"github.com/wakurouter/wakurouter/actors/internal/health"
+	"github.com/wakurouter/wakurouter/actors/internal/holes"
 	"github.com/wakurouter/wakurouter/actors/internal/ledger"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
@@ -58,6 +59,7 @@ type wiring struct {
 	health   []*archive.Health
 	turns    *fair.Turns
 	auditor  *replay.Auditor
+	holes    *holes.Record
 
 	board      health.Board
 	timestamps routing.Timestamps
@@ -84,10 +86,12 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 		suspects:  suspects.NewList(),
 		fanouts:   min(runtime.GOMAXPROCS(0), maxFanouts),
 	}
+	w.holes = &holes.Record{Path: config.HolesFile, Log: config.Logger, Now: w.clock.Now}
+	w.holes.Open()
 	w.settleBounds()
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
 	w.entrance = &entrance{
-		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, running: running, judge: config.Judge,
+		messenger: w.messenger, observer: w.observer, links: &w.links, clock: &w.clock, holes: w.holes, running: running, judge: config.Judge,
 		intake: fair.NewIntake(config.Limits.PublishBytes, w.quota, config.Metrics),
 	}
 	w.turns = archive.NewTurns(config.Limits.Queries, config.Store, config.Metrics)
@@ -100,7 +104,7 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 	})
 	w.roster = roster.New(w.messenger, w.budget)
 	w.recent = routing.NewRecent(w.fanouts)
-	w.auditor = &replay.Auditor{Store: config.Store, Budget: w.budget, Settled: w.clock.Settled, Shared: config.SharedStore}
+	w.auditor = &replay.Auditor{Store: config.Store, Budget: w.budget, Holes: w.holes, Settled: w.clock.Settled, Shared: config.SharedStore}
 	if config.Store != nil {
 		for range config.Store.Shards() {
 			w.health = append(w.health, &archive.Health{})
@@ -157,7 +161,7 @@ func (w *wiring) spawnFanouts(root actor.SpawnerContext, archive *actor.PID) (fa
 		fanouts = append(fanouts, w.supervisor.Spawn(root, routing.FanoutKind, func() supervise.Behaviour {
 			return &routing.Fanout{
 				Messenger: w.messenger, Observer: w.observer, Archive: archive, Suspects: w.suspects,
-				Budget: w.budget, Roster: w.roster, Part: routing.Part{Number: number, Of: w.fanouts}, Recent: w.recent,
+				Budget: w.budget, Roster: w.roster, Part: routing.Part{Number: number, Of: w.fanouts}, Recent: w.recent, Holes: w.holes,
 			}
 		}))
 	}
@@ -247,6 +251,7 @@ func (w *wiring) spawnArchive(lifetime context.Context, root actor.SpawnerContex
 
 // letPeersGo runs once every actor has stopped.
 func (w *wiring) letPeersGo() {
+	w.holes.Close()
 	saved := w.ledger != nil && w.ledger.Close()
 	for _, peer := range w.roster.Peers() {
 		lasts := slices.ContainsFunc(peer.Subscriptions(), func(s *roster.Subscription) bool { return roster.Lasts(s.Dialect()) })

@@ -97,7 +97,10 @@ type Subscribe struct {
 	// means the request's sender.
 	Subscriber string `protobuf:"bytes,7,opt,name=subscriber,proto3" json:"subscriber,omitempty"`
 	// From an actor: any text, which the answer repeats.
-	RequestId     string `protobuf:"bytes,8,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	RequestId string `protobuf:"bytes,8,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	// For a subscription that continues an earlier one: when that began, in Unix
+	// nanoseconds. What catch-up copies from now on is pushed if it is newer.
+	Since         int64 `protobuf:"varint,9,opt,name=since,proto3" json:"since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -186,6 +189,13 @@ func (x *Subscribe) GetRequestId() string {
 		return x.RequestId
 	}
 	return ""
+}
+
+func (x *Subscribe) GetSince() int64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
 }
 
 // Unsubscribe removes criteria from the subscription with this dialect and id
@@ -428,7 +438,7 @@ var File_wakurouter_v1_filter_proto protoreflect.FileDescriptor
 
 const file_wakurouter_v1_filter_proto_rawDesc = "" +
 	"\n" +
-	"\x1awakurouter/v1/filter.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x86\x02\n" +
+	"\x1awakurouter/v1/filter.proto\x12\rwakurouter.v1\x1a\x1bwakurouter/v1/message.proto\"\x9c\x02\n" +
 	"\tSubscribe\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x0e\n" +
@@ -440,7 +450,8 @@ const file_wakurouter_v1_filter_proto_rawDesc = "" +
 	"subscriber\x18\a \x01(\tR\n" +
 	"subscriber\x12\x1d\n" +
 	"\n" +
-	"request_id\x18\b \x01(\tR\trequestId\"\xd8\x01\n" +
+	"request_id\x18\b \x01(\tR\trequestId\x12\x14\n" +
+	"\x05since\x18\t \x01(\x03R\x05since\"\xd8\x01\n" +
 	"\vUnsubscribe\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12%\n" +
 	"\x0econtent_topics\x18\x02 \x03(\tR\rcontentTopics\x12\x0e\n" +

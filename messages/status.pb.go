@@ -838,7 +838,13 @@ type Peer struct {
 	BytesIn         uint64   `protobuf:"varint,11,opt,name=bytes_in,json=bytesIn,proto3" json:"bytes_in,omitempty"`
 	BytesOut        uint64   `protobuf:"varint,12,opt,name=bytes_out,json=bytesOut,proto3" json:"bytes_out,omitempty"`
 	// How its cluster or shards differ from the node's, and the setting that mends it. Empty if not seen to.
-	Mismatch      string `protobuf:"bytes,20,opt,name=mismatch,proto3" json:"mismatch,omitempty"`
+	Mismatch string `protobuf:"bytes,20,opt,name=mismatch,proto3" json:"mismatch,omitempty"`
+	// How the node knows of it: "configured", "dns", "discv5", "peer_exchange" or
+	// "remembered". Empty for a peer that came by itself.
+	Source string `protobuf:"bytes,23,opt,name=source,proto3" json:"source,omitempty"`
+	// The served pubsub topics on which it relays, and those on which it is in the node's mesh.
+	RelayTopics   []string `protobuf:"bytes,21,rep,name=relay_topics,json=relayTopics,proto3" json:"relay_topics,omitempty"`
+	MeshTopics    []string `protobuf:"bytes,22,rep,name=mesh_topics,json=meshTopics,proto3" json:"mesh_topics,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -962,6 +968,27 @@ func (x *Peer) GetMismatch() string {
 		return x.Mismatch
 	}
 	return ""
+}
+
+func (x *Peer) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *Peer) GetRelayTopics() []string {
+	if x != nil {
+		return x.RelayTopics
+	}
+	return nil
+}
+
+func (x *Peer) GetMeshTopics() []string {
+	if x != nil {
+		return x.MeshTopics
+	}
+	return nil
 }
 
 // Event tells the embedding program of something that happened in a node.
@@ -1172,7 +1199,7 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	"\tCriterion\x12!\n" +
 	"\fpubsub_topic\x18\x01 \x01(\tR\vpubsubTopic\x12#\n" +
 	"\rcontent_topic\x18\x02 \x01(\tR\fcontentTopic\x120\n" +
-	"\adialect\x18\x03 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\"\xdf\x02\n" +
+	"\adialect\x18\x03 \x01(\x0e2\x16.wakurouter.v1.DialectR\adialect\"\xbb\x03\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x14\n" +
@@ -1187,7 +1214,11 @@ const file_wakurouter_v1_status_proto_rawDesc = "" +
 	" \x01(\x04R\x06pushes\x12\x19\n" +
 	"\bbytes_in\x18\v \x01(\x04R\abytesIn\x12\x1b\n" +
 	"\tbytes_out\x18\f \x01(\x04R\bbytesOut\x12\x1a\n" +
-	"\bmismatch\x18\x14 \x01(\tR\bmismatch\"\xe4\x02\n" +
+	"\bmismatch\x18\x14 \x01(\tR\bmismatch\x12\x16\n" +
+	"\x06source\x18\x17 \x01(\tR\x06source\x12!\n" +
+	"\frelay_topics\x18\x15 \x03(\tR\vrelayTopics\x12\x1f\n" +
+	"\vmesh_topics\x18\x16 \x03(\tR\n" +
+	"meshTopics\"\xe4\x02\n" +
 	"\x05Event\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.wakurouter.v1.Event.KindR\x04kind\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\tR\x04peer\x12\x16\n" +

@@ -133,6 +133,7 @@ func (b *BackedUp) fill(ctx context.Context, dataDir, dest string) error {
 	err := b.copyFolder(dataDir, dest, map[string]string{
 		lockFile: "", addressesFile: "", recordFile: "", historyFolder: "", "lost+found": "",
 		savedSubscriptionsFile: "", subscriptionsFile: savedSubscriptionsFile,
+		holesFile: "", holesFile + ".new": "", // which would vouch for the messages that came after the backup
 	})
 	if b.Key, b.History = exists(dest, keyFile), exists(dataDir, historyFolder); err == nil && b.History {
 		b.Damaged, err = pebble.Backup(ctx, filepath.Join(dataDir, historyFolder), filepath.Join(dest, historyFolder))

@@ -82,6 +82,9 @@ const inMemoryRetentionBytes = 256 << 20
 // MessageLimit returns the size of the largest encoded message that the node takes.
 func (n *Node) MessageLimit() int { return n.config.Cluster.MessageLimit() }
 
+// Cluster returns the part of the network that the node serves. Do not change its lists.
+func (n *Node) Cluster() messages.Cluster { return n.config.Cluster }
+
 func (c Config) hasNetwork() bool {
 	return len(c.Network.Listen) > 0 || len(c.Network.Peers) > 0 || c.Network.Host != nil || c.Network.Discovers() ||
 		slices.ContainsFunc(c.StorePeers, transport.IsTree) // it is the network that reads trees

@@ -21,6 +21,7 @@ const (
 	lockFile          = "lock"
 	keyFile           = "node.key"
 	subscriptionsFile = "subscriptions"
+	holesFile         = "holes"
 	peersFile         = "peers.json"
 	historyFolder     = "history"
 )

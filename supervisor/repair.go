@@ -26,8 +26,10 @@ func Repair(ctx context.Context, dataDir string) (pebble.Repaired, error) {
 		return pebble.Repaired{}, err
 	}
 	repaired, err := pebble.Repair(ctx, filepath.Join(dataDir, historyFolder), pebble.Options{}, func() error {
-		if err := os.Remove(filepath.Join(dataDir, subscriptionsFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+		for _, name := range []string{subscriptionsFile, holesFile} {
+			if err := os.Remove(filepath.Join(dataDir, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
 		}
 		return syncDir(dataDir)
 	})

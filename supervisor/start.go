@@ -102,14 +102,17 @@ func (n *Node) startTree() (err error) {
 		c.Parent = actor.NewActorSystem(actor.WithLoggerFactory(silent), actor.WithDeadLetterThrottleInterval(time.Millisecond)).Root
 	}
 	// A node without a network, such as that of a backfill, leaves the file to the next that has one.
-	subscriptions := ""
+	subscriptions, holes := "", ""
 	if c.DataDir != "" && c.hasNetwork() {
 		subscriptions = filepath.Join(c.DataDir, subscriptionsFile)
+	}
+	if c.DataDir != "" {
+		holes = filepath.Join(c.DataDir, holesFile)
 	}
 	n.tree, err = actors.Start(actors.Config{
 		Parent: c.Parent, Logger: c.Logger, Metrics: n.metrics, Cluster: c.Cluster, Limits: c.Limits, Hooks: c.Hooks,
 		Judge:    n.validation.Judge,
-		Delivery: c.Delivery, SubscriptionsFile: subscriptions,
+		Delivery: c.Delivery, SubscriptionsFile: subscriptions, HolesFile: holes,
 		Store: c.Store, SharedStore: c.sharesStore(), Wrote: n.storePeers.catalog.Wrote, Trimmed: n.storePeers.catalog.Trimmed, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
 		UnnamedRetention: c.UnnamedRetention,
 		Visiting:         !c.hasNetwork() && c.Retention == store.Retention{} && c.UnnamedRetention == store.Unnamed{},

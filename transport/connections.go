@@ -223,7 +223,8 @@ func (cs *connections) peers() []*messages.Peer {
 			Mismatch:  latest.mismatchText(),
 		}
 		standing, _ := cs.server.relay.Standing(latest.RemotePeer()) // one that does not relay has none
-		p.Score = standing.Score
+		p.Score, p.RelayTopics, p.MeshTopics = standing.Score, standing.Topics, standing.Mesh
+		p.Source = string(cs.server.sourceOf(latest.RemotePeer(), standing.Named))
 		for _, c := range ofPeer {
 			pushes, pushedBytes := c.link.Usage()
 			p.Requests += c.requests.Load()

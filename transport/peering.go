@@ -163,3 +163,15 @@ func (s *Server) dialledTo(id peer.ID) (dialled []network.Conn) {
 
 // isChosen reports whether the node has dialled a peer, which on its own host only the peer manager and named peers cause.
 func (s *Server) isChosen(id peer.ID) bool { return s.config.Host == nil && len(s.dialledTo(id)) > 0 }
+
+// sourceOf says how the node knows of a peer, and is empty if it does not.
+func (s *Server) sourceOf(id peer.ID, isNamed bool) book.Kind {
+	if s.isGiven(id) || slices.ContainsFunc(s.entryNodes, func(entry peer.AddrInfo) bool { return entry.ID == id }) {
+		return book.Configured
+	}
+	if isNamed {
+		return book.DNS // nothing else names a peer
+	}
+	entry, _ := s.book.Get(id)
+	return entry.Source.Kind
+}

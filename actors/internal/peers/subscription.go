@@ -44,6 +44,9 @@ func (s *Subscription) Receive(ctx actor.Context, message proto.Message) {
 func (s *Subscription) subscribe(request *messages.Subscribe) error {
 	wanted := subscriptions.CriteriaOf(request.PubsubTopic, request.ContentTopics)
 	add, now := map[subscriptions.Criterion]int64{}, s.Settled()
+	if request.Since > 0 {
+		now = min(now, request.Since)
+	}
 	for _, criterion := range s.Record.Lacking(wanted) {
 		add[criterion] = now
 	}

@@ -6,6 +6,7 @@ import (
 	"math"
 	"sync"
 
+	"github.com/wakurouter/wakurouter/actors/internal/holes"
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
@@ -16,6 +17,7 @@ import (
 type Auditor struct {
 	Store   store.Backend
 	Budget  *outbox.Budget
+	Holes   *holes.Record
 	Settled func() int64
 	// Shared means that other nodes may trim the store too.
 	Shared bool
@@ -41,11 +43,17 @@ func (a *Auditor) AfterTrim(ctx context.Context, removed bool) error {
 	}
 	before := a.Oldest()
 	err := a.measure(ctx, removed)
+	if removed && err == nil {
+		a.Holes.Saw(a.Oldest(), true)
+	}
 	if removed || a.Oldest() != before {
 		a.Budget.Audit()
 	}
 	return err
 }
+
+// Look notices a trim that is under way, or that another node has made.
+func (a *Auditor) Look(ctx context.Context) error { return a.measure(ctx, false) }
 
 // SetBack forgets what it knows, since receive times have gone back.
 func (a *Auditor) SetBack() {
@@ -89,6 +97,7 @@ func (a *Auditor) measure(ctx context.Context, removed bool) error {
 	}
 	if asOf >= a.asOf {
 		a.oldest, a.asOf = oldest, asOf
+		a.Holes.Saw(oldest, false)
 	}
 	return nil
 }

@@ -156,3 +156,18 @@ func (r *Roster) Subscriptions() []*Subscription {
 
 // Criteria counts those of all subscriptions.
 func (r *Roster) Criteria() int64 { return r.criteria.Load() }
+
+// GivenThrough lowers a receive time, up to which the outboxes have every message, to one up to which
+// a peer's links have been given them all. It returns zero if the peer's subscriptions have ended.
+func (r *Roster) GivenThrough(id string, through int64) int64 {
+	peer := r.Peer(id)
+	if peer == nil {
+		return 0
+	}
+	whole := peer.outbox.Positions(func(_ uint64, owed outbox.Position) { through = min(through, owed.From-1) })
+	// In this order, since the outbox is emptied after they have ended.
+	if !whole || len(peer.Subscriptions()) == 0 {
+		return 0
+	}
+	return through
+}

@@ -2,6 +2,7 @@ package routing
 
 import (
 	"container/list"
+	"context"
 	"sync"
 	"time"
 )
@@ -75,6 +76,26 @@ func (c *Clock) Settled() int64 {
 		return oldest.Value.(int64)
 	}
 	return c.catchUp(tick)
+}
+
+// Now returns a receive time that none so far is after.
+func (c *Clock) Now() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.catchUp(0)
+}
+
+// Settle returns Now, once Settled has reached it.
+func (c *Clock) Settle(ctx context.Context) (int64, error) {
+	now := c.Now()
+	for pause := time.Millisecond; c.Settled() < now; pause = min(2*pause, 100*time.Millisecond) {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
+	}
+	return now, nil
 }
 
 // Stamps counts the receive times given so far.

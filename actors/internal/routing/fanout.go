@@ -6,6 +6,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/wakurouter/wakurouter/actors/internal/holes"
 	"github.com/wakurouter/wakurouter/actors/internal/observe"
 	"github.com/wakurouter/wakurouter/actors/internal/outbox"
 	"github.com/wakurouter/wakurouter/actors/internal/pb"
@@ -31,6 +32,7 @@ type Fanout struct {
 	Roster *roster.Roster
 	Part   Part
 	Recent *Recent
+	Holes  *holes.Record
 
 	index   *subscriptions.Index[*roster.Subscription]
 	matched []*roster.Subscription
@@ -69,6 +71,7 @@ func (f *Fanout) route(ctx actor.Context, routed *pb.Routed) {
 	default:
 		// Waku v1 envelopes are stored in no order that a gap could be read in.
 		inHistory := routed.NotStored == "" && routed.Entry.PubsubTopic != messages.MailTopic
+		f.Holes.Routed(routed.Entry, inHistory)
 		pushed := f.toSubscribers(routed, inHistory, (*outbox.Feed).Put)
 		if onward.Owed = pushed && inHistory; pushed || !isBackfill {
 			f.Recent.add(f.Part.Number, routed.Entry) // only now, so that after a crash the retry is pushed
