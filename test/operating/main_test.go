@@ -36,10 +36,10 @@ func writeFile(t *testing.T, name, text string) string {
 	return path
 }
 
-// request is a GET or, with a body, a POST of JSON.
+// request is a GET or, with a body, a POST of JSON, unless it names a method.
 type request struct {
-	url, body, token string
-	client           *http.Client
+	method, url, body, token string
+	client                   *http.Client
 }
 
 func (r request) do(t *testing.T) (status int, body string) {
@@ -48,7 +48,7 @@ func (r request) do(t *testing.T) (status int, body string) {
 	if r.body != "" {
 		method = http.MethodPost
 	}
-	req, err := http.NewRequestWithContext(t.Context(), method, r.url, strings.NewReader(r.body))
+	req, err := http.NewRequestWithContext(t.Context(), cmp.Or(r.method, method), r.url, strings.NewReader(r.body))
 	must(t, err)
 	req.Header.Set("Content-Type", "application/json")
 	if r.token != "" {

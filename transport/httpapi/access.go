@@ -28,10 +28,12 @@ func (s *Server) guard(next http.Handler) http.Handler {
 
 		r = s.fromClient(r)
 		guestOf(r).asks()
-		tokenless := s.currentToken() == ""
+		tokenless, allowedOrigin := s.currentToken() == "" && !s.config.TrustAll, s.admitsOrigin(w, r)
 		switch {
-		case fromAnotherOrigin(r):
-			http.Error(w, "a page on another origin may not use this node", http.StatusForbidden)
+		case !allowedOrigin && fromAnotherOrigin(r):
+			http.Error(w, "a page on another origin may use only the routes for applications, and only if http-allow-origin names it", http.StatusForbidden)
+		case allowedOrigin && r.Method == http.MethodOptions:
+			answerPreflight(w)
 		case tokenless && clientAddress(r).IsLoopback() && !namesThisMachine(r.Host):
 			// A page whose own name was rebound to 127.0.0.1 counts as the same
 			// origin in the browser, but it cannot hide that name.
@@ -40,14 +42,16 @@ func (s *Server) guard(next http.Handler) http.Handler {
 			next.ServeHTTP(w, r) // never limited: a refused probe would get the node restarted
 		case tokenless && !s.trusts(r):
 			http.Error(w, "a request from another machine or through a proxy needs a token, and the node has none set", http.StatusForbidden)
-		case !s.trusts(r):
+		case !s.trusts(r) && !s.hasStreamKey(r):
 			header.Add("WWW-Authenticate", `Basic realm="wakurouter", charset="UTF-8"`)
 			header.Add("WWW-Authenticate", `Bearer realm="wakurouter"`)
 			http.Error(w, "give the node's HTTP token, as a bearer token or as the password", http.StatusUnauthorized)
 		case !s.limiter.Allow(limit.NetworkOf(clientAddress(r)).String()):
 			// Strangers never get this far, so behind a proxy they cannot use up
 			// the operator's share.
-			retryLater(w, http.StatusTooManyRequests, "too many requests")
+			if !retryStream(w, r, "too many requests") {
+				retryLater(w, http.StatusTooManyRequests, "too many requests")
+			}
 		default:
 			guestOf(r).letIn(r.ContentLength == 0)
 			next.ServeHTTP(w, r)
@@ -58,6 +62,9 @@ func (s *Server) guard(next http.Handler) http.Handler {
 // trusts asks for a token that is set even on loopback, since a reverse proxy
 // there need not say that it is one.
 func (s *Server) trusts(r *http.Request) bool {
+	if s.config.TrustAll {
+		return true
+	}
 	token := s.currentToken()
 	if token == "" {
 		return clientAddress(r).IsLoopback() && !proxied(r)

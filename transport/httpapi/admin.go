@@ -33,30 +33,27 @@ func usageOf(p *messages.Peer) usage {
 	return usage{p.GetRequests(), p.GetRefusedRequests(), p.GetPushes(), p.GetBytesIn(), p.GetBytesOut()}
 }
 
-func adminPeers(m *monitor, w http.ResponseWriter, _ *http.Request) {
-	peers := []adminPeer{}
-	for _, peer := range m.node.Peers() {
-		address, origin := peer.GetAddress(), "UnknownOrigin"
-		if strings.HasPrefix(address, "/") && !strings.Contains(address, "/p2p/") {
-			address += "/p2p/" + peer.GetId()
-		}
-		if !peer.GetInbound() {
-			origin = "Static" // the node dials only the peers that it was given
-		}
-		peers = append(peers, adminPeer{
-			Multiaddr: address,
-			Protocols: orEmpty(peer.GetProtocols()),
-			Shards:    orEmpty(peer.GetShards()),
-			Connected: "Connected",
-			Agent:     peer.GetAgent(),
-			Origin:    origin,
-			Score:     peer.GetScore(),
-			Inbound:   peer.GetInbound(),
-			Usage:     usageOf(peer),
-			Mismatch:  peer.GetMismatch(),
-		})
+func adminPeerOf(peer *messages.Peer) adminPeer {
+	address := peer.GetAddress()
+	if strings.HasPrefix(address, "/") && !strings.Contains(address, "/p2p/") {
+		address += "/p2p/" + peer.GetId()
 	}
-	reply(w, http.StatusOK, peers)
+	return adminPeer{
+		Multiaddr: address,
+		Protocols: orEmpty(peer.GetProtocols()),
+		Shards:    orEmpty(peer.GetShards()),
+		Connected: "Connected",
+		Agent:     peer.GetAgent(),
+		Origin:    originOf(peer),
+		Score:     peer.GetScore(),
+		Inbound:   peer.GetInbound(),
+		Usage:     usageOf(peer),
+		Mismatch:  peer.GetMismatch(),
+	}
+}
+
+func adminPeers(m *monitor, w http.ResponseWriter, _ *http.Request) {
+	reply(w, http.StatusOK, peersWhere(m.node.Peers(), func(*messages.Peer) bool { return true }))
 }
 
 type filterSubscription struct {

@@ -42,6 +42,17 @@ func escapeInvisible(encoded []byte) []byte {
 	return append(escaped, encoded...)
 }
 
+func badRequest(format string, args ...any) error {
+	return messages.Failf(messages.Code_CODE_BAD_REQUEST, format, args...)
+}
+
+// refuse answers with an error's text.
+func refuse(w http.ResponseWriter, err error) {
+	failure := messages.AsFailure(err)
+	sayWhenToRetry(w, failure)
+	http.Error(w, failure.GetReason(), statusOf(failure))
+}
+
 func retryLater(w http.ResponseWriter, status int, reason string) {
 	w.Header().Set("Retry-After", "1")
 	http.Error(w, reason, status)

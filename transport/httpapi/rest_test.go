@@ -52,6 +52,7 @@ func TestStoreParameters(t *testing.T) {
 		"": {Forward: true, HashesOnly: true},
 		"peerAddr=&cursor=&startTime=-1&pageSize=":                     {Forward: true, HashesOnly: true},
 		"ascending=False&includeData=True&pageSize=4294967297":         {Limit: 100},
+		"ascending=0&includeData=1&startTime=5&endTime=5&pageSize=-1":  {Start: 5, End: 6},
 		"ascending=0&includeData=1&startTime=5&endTime=9&pageSize=7":   {Start: 5, End: 9, Limit: 7},
 		"ascending=0&includeData=1&pubsubTopic=%252Fp&contentTopics=a": {PubsubTopic: "/p", ContentTopics: []string{"a"}},
 		"ascending=0&includeData=1&contentTopics=%2Fa%2C/b%2541":       {ContentTopics: []string{"/a", "/b%41"}},
@@ -67,7 +68,7 @@ func TestStoreParameters(t *testing.T) {
 	node.service.query = nil
 	for parameters, cause := range map[string]string{
 		"contentTopic=/a": "unknown parameter", "cursor=0xa1": "64 hex digits", "hashes=,": "no hash", "hashes=zz": "64 hex digits",
-		"startTime=yesterday": "Unix nanoseconds", "startTime=9&endTime=5": "reversed", "pageSize=-1": "whole number",
+		"startTime=yesterday": "Unix nanoseconds", "startTime=9&endTime=5": "reversed", "pageSize=1.5": "whole number",
 		"ascending=up": "true or false", "peerAddr=/ip4/198.51.100.7/tcp/1": "own history", "contentTopics=%zz": "malformed",
 		"contentTopics=" + strings.Repeat("a,", 100) + "a": "too many content topics",
 	} {
@@ -184,7 +185,11 @@ func FuzzParsePublish(f *testing.F) {
 	f.Add([]byte(validPush))
 	f.Add([]byte(`{"pubsubTopic": "\ud800", "message": {"payload": "-_8", "timestamp": "5", "meta": "", "proof": null}}`))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		request, err := parsePublish(body)
+		given, err := parseJSON[pushRequest](body)
+		request := &messages.Publish{PubsubTopic: given.PubsubTopic}
+		if err == nil {
+			request.Message, err = given.Message.decode()
+		}
 		if err != nil {
 			return
 		}

@@ -5,6 +5,7 @@ import (
 	"embed"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -35,10 +36,12 @@ func (s *Server) routes() http.Handler {
 		"GET /version":                       http.HandlerFunc(s.serveVersion),
 		"GET /debug/v1/version":              http.HandlerFunc(s.serveVersion),
 		"GET /store/v3/messages":             s.withNode(s.inBulk(storeMessages)),
-		"POST /lightpush/v3/message":         s.withNode(s.lightpush),
+		"POST /lightpush/v3/message":         s.withNode(s.withBody(s.lightpush)),
 		"GET /admin/v1/peers":                s.withNode(s.inBulk(adminPeers)),
 		"GET /admin/v1/filter/subscriptions": s.withNode(s.inBulk(adminSubscriptions)),
 	}
+	maps.Copy(handlers, s.applicationRoutes())
+	maps.Copy(handlers, s.peerViews())
 	if s.config.Debug != nil {
 		handlers["/debug/pprof/"] = s.config.Debug
 	}
@@ -57,11 +60,59 @@ func (s *Server) routes() http.Handler {
 	})
 }
 
+// applicationRoutes are the event stream, and nwaku's routes that are older than version 3 or are polled.
+func (s *Server) applicationRoutes() map[string]http.Handler {
+	send := func(handle nodeHandler) http.Handler { return s.withNode(s.withBody(handle)) }
+	fetch := func(handle nodeHandler) http.Handler { return s.withNode(s.inBulk(handle)) }
+	return map[string]http.Handler{
+		"GET " + livePath:            s.withNode(s.live),
+		"GET /live/v1/key":           http.HandlerFunc(s.streamKey),
+		"POST /lightpush/v1/message": send(s.legacyLightpush),
+		"GET /store/v1/messages":     fetch(legacyStoreMessages),
+
+		"POST /relay/v1/subscriptions":           send(s.relaySubscriptions),
+		"DELETE /relay/v1/subscriptions":         send(s.relaySubscriptions),
+		"GET /relay/v1/messages/{topic...}":      fetch(s.relayMessages),
+		"POST /relay/v1/messages/{topic...}":     send(s.relayPublish),
+		"POST /relay/v1/auto/subscriptions":      send(s.autoSubscriptions),
+		"DELETE /relay/v1/auto/subscriptions":    send(s.autoSubscriptions),
+		"GET /relay/v1/auto/messages/{topic...}": fetch(s.autoMessages),
+		"POST /relay/v1/auto/messages":           send(s.relayPublish),
+
+		"POST /filter/v2/subscriptions":            send(s.filterSubscriptions),
+		"PUT /filter/v2/subscriptions":             send(s.filterSubscriptions),
+		"DELETE /filter/v2/subscriptions":          send(s.filterSubscriptions),
+		"DELETE /filter/v2/subscriptions/all":      send(s.filterUnsubscribeAll),
+		"GET /filter/v2/subscriptions/{requestId}": s.withNode(s.filterPing),
+		"GET /filter/v2/messages/{topic...}":       fetch(s.filterMessages),
+	}
+}
+
+func (s *Server) peerViews() map[string]http.Handler {
+	views := map[string]http.Handler{}
+	for path, view := range map[string]nodeHandler{
+		"peer/{id}":                  onePeer,
+		"peers/stats":                peerStats,
+		"peers/service":              servicePeers,
+		"peers/connected":            adminPeers,
+		"peers/connected/on/{shard}": onShard(connectedOnShard),
+		"peers/relay":                relaying.serveAll,
+		"peers/relay/on/{shard}":     onShard(relaying.serveShard),
+		"peers/mesh":                 meshed.serveAll,
+		"peers/mesh/on/{shard}":      onShard(meshed.serveShard),
+	} {
+		views["GET /admin/v1/"+path] = s.withNode(s.inBulk(view))
+	}
+	return views
+}
+
 func (s *Server) withNode(handle nodeHandler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		m := s.monitor.Load()
 		if m == nil {
-			retryLater(w, http.StatusServiceUnavailable, "the node is starting")
+			if !retryStream(w, r, "the node is starting") {
+				retryLater(w, http.StatusServiceUnavailable, "the node is starting")
+			}
 			return
 		}
 		handle(m, w, r)

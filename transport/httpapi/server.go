@@ -1,5 +1,5 @@
-// Package httpapi is a node's HTTP face: metrics, health, a status page, and
-// the REST routes of nwaku that suit a service node. docs/http.md lists them.
+// Package httpapi is a node's HTTP face: metrics, health, a status page, live
+// messages as Server-Sent Events, and nwaku's REST routes. docs/http.md lists them.
 package httpapi
 
 import (
@@ -43,7 +43,8 @@ const (
 
 // Node is what a Server reports on and publishes through. *supervisor.Node is one.
 // A Node that carries messages over the default size says so as that one does, with a
-// method MessageLimit, and one that has a record gives it with a method ENR.
+// method MessageLimit, and one that has a record gives it with a method ENR. Likewise
+// Cluster gives its shards, and Watch takes the server's warnings.
 type Node interface {
 	Addrs() []string
 	Service() transport.Service
@@ -59,6 +60,14 @@ type Config struct {
 	// token or a Basic password. Empty means that requests from this machine need
 	// none, and that all others get only /health.
 	Token string
+	// TrustAll lets every request in without a token, for a Handler behind the embedding program's
+	// own access control. Pages on other origins are still kept out. Serve refuses it.
+	TrustAll bool
+	// AllowOrigins lists, with commas, the origins whose pages may use the routes for applications,
+	// such as https://app.example. They need the Token like any other client. Empty means none.
+	AllowOrigins string
+	// MaxStreams bounds the open event streams. Zero means DefaultMaxStreams.
+	MaxStreams int
 	// Version is the answer to /version. Empty means "unknown".
 	Version string
 	// Rate bounds the requests from one client address. Zero means DefaultRate.
@@ -96,6 +105,19 @@ type Server struct {
 	// monitor is nil until Attach.
 	monitor atomic.Pointer[monitor]
 
+	origins []string
+	counts  *counts
+	// streams counts those that are open, which end with closing.
+	streams     atomic.Int64
+	streamsHeld limit.ByAddress
+	closing     context.Context
+	markClosing context.CancelFunc
+	// The inboxes of the routes under /relay/v1, /relay/v1/auto and /filter/v2.
+	relayed, sharded, filtered *inbox
+	// asked has the served pubsub topics that were ever subscribed to, or unsubscribed from.
+	asked     sync.Map
+	firstPoll sync.Mutex
+
 	stopping context.Context
 	stop     context.CancelFunc
 	running  sync.WaitGroup
@@ -104,6 +126,9 @@ type Server struct {
 // Serve answers requests on listener, which it owns even if it fails. It may
 // come before the node has started: until Attach, every route answers 503.
 func Serve(listener net.Listener, config Config) (*Server, error) {
+	if config.TrustAll {
+		return nil, errors.Join(errors.New("TrustAll is for a Handler: nothing would stand before this server"), listener.Close())
+	}
 	s, err := newServer(config)
 	if err != nil {
 		return nil, errors.Join(err, listener.Close())
@@ -120,6 +145,14 @@ func newServer(config Config) (*Server, error) {
 	if config.Token != "" && len(config.Token) < MinTokenLength {
 		return nil, fmt.Errorf("the HTTP token needs at least %d characters", MinTokenLength)
 	}
+	if config.TrustAll && config.Token != "" {
+		return nil, errors.New("with TrustAll nobody is asked for the Token: set only one of them")
+	}
+	origins, err := parseOrigins(config.AllowOrigins)
+	if err != nil {
+		return nil, err
+	}
+	config.MaxStreams = cmp.Or(config.MaxStreams, DefaultMaxStreams)
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -140,6 +173,8 @@ func newServer(config Config) (*Server, error) {
 			Help: "Idle or slow HTTP connections that were closed to make room.",
 		})},
 	}
+	s.origins, s.counts = origins, newCounts(s.streams.Load)
+	s.relayed, s.sharded, s.filtered = newInbox("relay", true, s.counts), newInbox("auto", false, s.counts), newInbox("filter", false, s.counts)
 	if rate := cmp.Or(config.Rate, DefaultRate()); !config.NoRateLimit {
 		if rate.Count <= 0 || rate.Per <= 0 {
 			return nil, errors.New("the HTTP rate needs a count and a period above zero")
@@ -147,11 +182,13 @@ func newServer(config Config) (*Server, error) {
 		s.limiter = limit.NewKeyed(float64(rate.Count)/rate.Per.Seconds(), rate.Count)
 	}
 	if config.Registerer != nil {
-		if err := cmp.Or(config.Registerer.Register(s.requests), config.Registerer.Register(s.cutOff), config.Registerer.Register(s.crowd.displaced)); err != nil {
+		if err := cmp.Or(config.Registerer.Register(s.requests), config.Registerer.Register(s.cutOff), config.Registerer.Register(s.crowd.displaced),
+			config.Registerer.Register(s.counts)); err != nil {
 			return nil, err
 		}
 	}
 	s.stopping, s.stop = context.WithCancel(context.Background())
+	s.closing, s.markClosing = context.WithCancel(context.Background())
 	s.http = &http.Server{
 		Handler:           s.routes(),
 		ConnContext:       withGuest,
@@ -168,14 +205,29 @@ func newServer(config Config) (*Server, error) {
 func (s *Server) Attach(node Node) {
 	if m := newMonitor(node); s.monitor.CompareAndSwap(nil, m) {
 		s.running.Go(func() { m.history.record(s.stopping, node.Metrics()) })
+		if watched, is := node.(interface {
+			Watch(func() []*messages.Warning)
+		}); is {
+			watched.Watch(s.warnings)
+		}
 	}
 }
 
-// Shutdown lets the requests in progress finish, and cuts them off if ctx ends first.
+// Shutdown ends the event streams, lets the other requests in progress finish, and cuts them off if ctx ends first.
 func (s *Server) Shutdown(ctx context.Context) error {
+	s.markClosing()
 	err := s.http.Shutdown(ctx)
 	if err != nil {
 		err = errors.Join(err, s.http.Close())
+	}
+	s.release()
+	return err
+}
+
+// release undoes all but the listening.
+func (s *Server) release() {
+	for _, b := range []*inbox{s.relayed, s.sharded, s.filtered} {
+		b.close()
 	}
 	s.stop()
 	s.running.Wait()
@@ -183,6 +235,6 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		s.config.Registerer.Unregister(s.requests)
 		s.config.Registerer.Unregister(s.cutOff)
 		s.config.Registerer.Unregister(s.crowd.displaced)
+		s.config.Registerer.Unregister(s.counts)
 	}
-	return err
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"net/http"
 	"net/url"
 	"slices"
@@ -39,14 +40,31 @@ type storeMessage struct {
 	Proof        []byte `json:"proof,omitempty"`
 }
 
+func storeMessageOf(m *messages.WakuMessage) storeMessage {
+	return storeMessage{
+		Payload: m.GetPayload(), ContentTopic: m.GetContentTopic(), Meta: m.GetMeta(),
+		Version: m.GetVersion(), Timestamp: m.GetTimestamp(), Ephemeral: m.GetEphemeral(), Proof: m.GetRateLimitProof(),
+	}
+}
+
+func withoutProof(m *messages.WakuMessage) storeMessage {
+	message := storeMessageOf(m)
+	message.Proof = nil
+	return message
+}
+
+func ask(m *monitor, r *http.Request, query *messages.Query) (*messages.Page, error) {
+	query.Peer, query.Address = clientName(r), clientAddress(r).AsSlice()
+	ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
+	defer cancel()
+	return m.node.Service().Query(ctx, query)
+}
+
 func storeMessages(m *monitor, w http.ResponseWriter, r *http.Request) {
 	query, err := parseQuery(r.URL.RawQuery)
 	var found *messages.Page
 	if err == nil {
-		query.Peer, query.Address = clientName(r), clientAddress(r).AsSlice()
-		ctx, cancel := context.WithTimeout(r.Context(), nodeTimeout)
-		defer cancel()
-		found, err = m.node.Service().Query(ctx, query)
+		found, err = ask(m, r, query)
 	}
 	answer := storeReply{StatusCode: http.StatusOK, StatusDesc: "OK", Messages: []storeEntry{}}
 	if failure := messages.AsFailure(err); failure != nil {
@@ -55,13 +73,8 @@ func storeMessages(m *monitor, w http.ResponseWriter, r *http.Request) {
 	}
 	for _, entry := range found.GetEntries() {
 		row := storeEntry{MessageHash: hashText(entry.GetHash())}
-		if message := entry.GetMessage(); !query.GetHashesOnly() {
-			row.PubsubTopic = entry.GetPubsubTopic()
-			row.Message = &storeMessage{
-				Payload: message.GetPayload(), ContentTopic: message.GetContentTopic(), Meta: message.GetMeta(),
-				Version: message.GetVersion(), Timestamp: message.GetTimestamp(), Ephemeral: message.GetEphemeral(),
-				Proof: message.GetRateLimitProof(),
-			}
+		if !query.GetHashesOnly() {
+			row.PubsubTopic, row.Message = entry.GetPubsubTopic(), new(storeMessageOf(entry.GetMessage()))
 		}
 		answer.Messages = append(answer.Messages, row)
 	}
@@ -76,21 +89,32 @@ func clientName(r *http.Request) string { return "http:" + clientAddress(r).Stri
 
 func hashText(hash []byte) string { return "0x" + hex.EncodeToString(hash) }
 
-func parseQuery(rawQuery string) (*messages.Query, error) {
+// eachParameter passes over those that are empty, and fails with a Failure.
+func eachParameter(rawQuery string, set func(name, value string) error) error {
 	parameters, err := url.ParseQuery(rawQuery)
 	if err != nil {
-		return nil, messages.Failf(messages.Code_CODE_BAD_REQUEST, "the URL's query is malformed: %v", err)
+		return badRequest("the URL's query is malformed: %v", err)
 	}
-	query := &messages.Query{Forward: true, HashesOnly: true}
 	for _, name := range slices.Sorted(maps.Keys(parameters)) {
 		for _, value := range parameters[name] {
 			if value == "" {
 				continue
 			}
-			if err := setParameter(query, name, value); err != nil {
-				return nil, messages.Failf(messages.Code_CODE_BAD_REQUEST, "%.40s=%.80q: %v", name, value, err)
+			if err := set(name, value); err != nil {
+				return badRequest("%.40s=%.80q: %v", name, value, err)
 			}
 		}
+	}
+	return nil
+}
+
+func parseQuery(rawQuery string) (*messages.Query, error) {
+	query := &messages.Query{Forward: true, HashesOnly: true}
+	if err := eachParameter(rawQuery, func(name, value string) error { return setParameter(query, name, value) }); err != nil {
+		return nil, err
+	}
+	if query.End > 0 && query.End == query.Start && query.End < math.MaxInt64 {
+		query.End++ // nobody asks for an empty range, and nwaku gives that instant
 	}
 	return query, query.Validate()
 }
@@ -126,11 +150,11 @@ func setParameter(query *messages.Query, name, value string) (err error) {
 		include, err = parseBool(value)
 		query.HashesOnly = !include
 	case "pageSize":
-		size, err := strconv.ParseUint(value, 10, 64)
-		if err != nil {
+		size, err := strconv.ParseInt(value, 10, 64)
+		if err != nil && !errors.Is(err, strconv.ErrRange) {
 			return errors.New("not a whole number")
 		}
-		query.Limit = uint32(min(size, messages.MaxPageSize))
+		query.Limit = uint32(min(max(size, 0), messages.MaxPageSize))
 	case "peerAddr":
 		err = errors.New("this node answers only from its own history, so leave peerAddr out")
 	default: // a misspelt filter must not return the whole archive

@@ -20,9 +20,21 @@ import (
 	"github.com/wakurouter/wakurouter/transport/mail"
 )
 
+// origin is one whose pages may use the routes for applications.
+type origin string
+
+func (o *origin) UnmarshalText(text []byte) error {
+	*o = origin(text)
+	return httpapi.CheckOrigins(string(text))
+}
+
 func (s *Settings) httpConfig() (httpapi.Config, error) {
 	config := httpapi.Config{Version: Version(), Rate: s.Limits.RateLimit.of("http"), NoRateLimit: s.Limits.RateLimit.off()}
 	config.TrustedProxies = s.Network.proxies()
+	config.MaxStreams = int(s.HTTP.MaxStreams.value)
+	for _, allowed := range s.HTTP.AllowOrigin {
+		config.AllowOrigins += string(allowed) + ","
+	}
 	if s.HTTP.Pprof {
 		config.Debug = profiles()
 	}

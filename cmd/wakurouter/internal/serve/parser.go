@@ -12,6 +12,7 @@ import (
 	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/httpapi"
 	"github.com/wakurouter/wakurouter/transport/rln"
 )
 
@@ -63,6 +64,7 @@ func libraryDefaults() kong.Vars {
 		"max_queue_size":              units.Size(limits.QueueBytes).String(),
 		"max_peer_queue_size":         units.Size(limits.PeerQueueBytes).String(),
 		"max_publish_queue_size":      units.Size(limits.PublishBytes).String(),
+		"max_streams":                 count(httpapi.DefaultMaxStreams),
 		"max_queries":                 count(limits.Queries),
 	}
 }

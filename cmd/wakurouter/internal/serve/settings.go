@@ -121,11 +121,13 @@ type limitSettings struct {
 }
 
 type httpSettings struct {
-	Address   hostPort      `name:"http" default:"127.0.0.1:8645" placeholder:"HOST:PORT|off" help:"Address of the status page, metrics, health and REST routes."`
-	Token     secret        `name:"http-token" verbatim:"" placeholder:"TOKEN" help:"Token for every route but /health. Without one, only this machine may use them."`
-	TokenFile textfile.Path `name:"http-token-file" placeholder:"FILE" help:"File that holds the token."`
-	TLS       bool          `name:"http-tls" help:"Serve HTTPS, with tls-cert."`
-	Pprof     bool          `name:"http-pprof" help:"Serve Go's profiles under /debug/pprof/."`
+	Address     hostPort           `name:"http" default:"127.0.0.1:8645" placeholder:"HOST:PORT|off" help:"Address of the status page, metrics, health and REST routes."`
+	Token       secret             `name:"http-token" verbatim:"" placeholder:"TOKEN" help:"Token for every route but /health. Without one, only this machine may use them."`
+	TokenFile   textfile.Path      `name:"http-token-file" placeholder:"FILE" help:"File that holds the token."`
+	TLS         bool               `name:"http-tls" help:"Serve HTTPS, with tls-cert."`
+	AllowOrigin []origin           `name:"http-allow-origin" placeholder:"ORIGIN" help:"Let pages from this origin, such as https://app.example, publish, query and get live messages. Repeatable."`
+	MaxStreams  limit[units.Count] `name:"http-max-streams" default:"${max_streams}" placeholder:"N" help:"Open streams of live messages. One outside address may have a quarter."`
+	Pprof       bool               `name:"http-pprof" help:"Serve Go's profiles under /debug/pprof/."`
 }
 
 type mailSettings struct {

@@ -1,0 +1,375 @@
+package operating
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/wakurouter/wakurouter/actors"
+	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/store"
+	"github.com/wakurouter/wakurouter/store/pebble"
+	"github.com/wakurouter/wakurouter/supervisor"
+	"github.com/wakurouter/wakurouter/test/internal/harness"
+	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/httpapi"
+)
+
+const (
+	chat     = "/app/1/chat/text"
+	chatLive = "/live/v1/messages?contentTopics=" + chat
+)
+
+// mounted is an embedded node, whose API is under a prefix in a server of the test's.
+type mounted struct {
+	*supervisor.Node
+	t       *testing.T
+	url     string
+	handler *httpapi.Handler
+	metrics *prometheus.Registry
+}
+
+func mount(t *testing.T, config supervisor.Config, api httpapi.Config) *mounted {
+	t.Helper()
+	m := &mounted{Node: harness.Embed(t, config), t: t, metrics: prometheus.NewRegistry()}
+	api.Registerer, api.NoRateLimit = m.metrics, true
+	var err error
+	m.handler, err = httpapi.NewHandler(m.Node, api)
+	must(t, err)
+	mux := http.NewServeMux()
+	mux.Handle("/waku/", http.StripPrefix("/waku/", m.handler))
+	server := httptest.NewServer(mux)
+	t.Cleanup(server.Close)
+	t.Cleanup(m.handler.Close)
+	m.url = server.URL + "/waku"
+	return m
+}
+
+func aged(contentTopic, payload string, age time.Duration) *messages.WakuMessage {
+	return &messages.WakuMessage{ContentTopic: contentTopic, Payload: []byte(payload), Timestamp: time.Now().Add(-age).UnixNano()}
+}
+
+func (m *mounted) send(all ...*messages.WakuMessage) {
+	m.t.Helper()
+	for _, message := range all {
+		_, err := m.Publish(m.t.Context(), shard0, message)
+		must(m.t, err)
+	}
+}
+
+func (m *mounted) say(payloads ...string) {
+	m.t.Helper()
+	for _, payload := range payloads {
+		m.send(aged(chat, payload, 0))
+	}
+}
+
+// leave returns the id of a stream that has opened and closed.
+func leave(t *testing.T, url string) string {
+	t.Helper()
+	stream := listen(t, url, "")
+	stream.close()
+	return stream.id
+}
+
+func TestAStreamResumesOverARestart(t *testing.T) {
+	t.Parallel()
+	for signal, end := range harness.Ends {
+		t.Run(signal, func(t *testing.T) {
+			t.Parallel()
+			node := harness.Serve(t)
+			publish(t, node, chat, "before it opened")
+			stream := listen(t, node.HTTP+chatLive, "")
+			publish(t, node, "/app/1/other/text", "unwanted")
+			publish(t, node, chat, "read")
+			publish(t, node, chat, "sent, and never read")
+			stream.want("read")
+			id := stream.id
+			if end(t, node); signal == "SIGTERM" {
+				stream.want("sent, and never read", "end:shutdown")
+			}
+
+			node = harness.Serve(t, "--data-dir", node.DataDir)
+			publish(t, node, chat, "while away")
+			stream = listen(t, node.HTTP+chatLive, id)
+			publish(t, node, chat, "live")
+			stream.want("sent, and never read", "while away", "live")
+		})
+	}
+}
+
+// Publishers on several topics never pause, while the reader keeps hanging up with events unread.
+func TestAStreamThatKeepsBreakingGetsEachMessageOnce(t *testing.T) {
+	t.Parallel()
+	const publishers, each = 6, 250
+	node := mount(t, supervisor.Config{}, httpapi.Config{})
+	stream := listen(t, node.url+"/live/v1/messages", "")
+	var publishing sync.WaitGroup
+	defer publishing.Wait()
+	for p := range publishers {
+		publishing.Go(func() {
+			for i := range each {
+				age := time.Duration(i%3) * 24 * time.Hour // timestamps have no say in the order
+				if _, err := node.Publish(t.Context(), shard0, aged(fmt.Sprintf("/app/1/%d/text", p), fmt.Sprint(p, i), age)); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	random, next := rand.New(rand.NewPCG(1, 2)), map[string]int{}
+	for range publishers * each {
+		got := stream.next()
+		publisher, number, _ := strings.Cut(got.text, " ")
+		if got.kind != "message" || number != strconv.Itoa(next[publisher]) {
+			t.Fatalf("got %v, and number %d is next", got, next[publisher])
+		}
+		if next[publisher]++; random.IntN(25) == 0 {
+			stream.close()
+			stream = listen(t, node.url+"/live/v1/messages", stream.id)
+		}
+	}
+	node.say("the end")
+	stream.want("the end")
+	stream.close()
+	harness.Eventually(t, "the node to forget the streams", func() bool { return len(node.Subscribers()) == 0 })
+}
+
+func TestAStreamThatIsNotReadFallsBehindIntoHistory(t *testing.T) {
+	t.Parallel()
+	node := mount(t, supervisor.Config{Limits: actors.Limits{PeerQueueBytes: 256 << 10}}, httpapi.Config{})
+	stream := listen(t, node.url+chatLive, "")
+	var sent []string
+	for harness.Metric(t, node.Metrics(), "wakurouter_subscribers", "behind") == 0 {
+		if len(sent) == 1000 {
+			t.Fatal("the stream never fell behind")
+		}
+		sent = append(sent, strconv.Itoa(len(sent))+strings.Repeat(".", 140<<10))
+		node.say(sent[len(sent)-1])
+	}
+	node.say("last")
+	stream.want(append(sent, "last")...)
+}
+
+func TestMessagesThatComeDuringAReplayFollowIt(t *testing.T) {
+	t.Parallel()
+	reading, goOn := make(chan struct{}, 8), make(chan struct{})
+	node := mount(t, supervisor.Config{Hooks: actors.Hooks{Query: func(query *messages.Query) error {
+		if query.GetCursor() != nil {
+			reading <- struct{}{}
+			<-goOn
+		}
+		return nil
+	}}}, httpapi.Config{})
+	id := leave(t, node.url+chatLive)
+	var sent []string
+	for i := range messages.MaxPageSize + 5 {
+		sent = append(sent, strconv.Itoa(i))
+	}
+	node.say(sent...)
+	stream := listen(t, node.url+chatLive, id)
+	harness.Receive(t, reading, "the second page")
+	node.send(aged(chat, "backdated", time.Hour), &messages.WakuMessage{ContentTopic: chat, Payload: []byte("ephemeral"), Ephemeral: true})
+	close(goOn)
+	stream.want(append(sent, "backdated", "ephemeral")...)
+}
+
+func TestAResumedStreamGetsWhatCatchUpCopies(t *testing.T) {
+	t.Parallel()
+	node := mount(t, supervisor.Config{}, httpapi.Config{})
+	id := leave(t, node.url+chatLive)
+	early, late := aged(chat, "copied while away", 0), aged(chat, "copied after its return", 0)
+	copyIn := func(message *messages.WakuMessage) {
+		request := &messages.Publish{PubsubTopic: shard0, Message: message, Origin: messages.Origin_ORIGIN_BACKFILL, Missed: true}
+		_, err := transport.PublishAndWait(t.Context(), node.Service(), request)
+		must(t, err)
+	}
+	copyIn(early)
+	harness.Eventually(t, "time to pass", func() bool { return time.Now().UnixNano() > late.Timestamp+int64(5*time.Millisecond) })
+	stream := listen(t, node.url+chatLive, id)
+	copyIn(late)
+	node.say("live")
+	stream.want("copied while away", "copied after its return", "live")
+}
+
+// failingStore refuses writes while it is told to.
+type failingStore struct {
+	store.Backend
+	failing *atomic.Bool
+}
+
+type failingShard struct {
+	store.Shard
+	failing *atomic.Bool
+}
+
+func (s failingStore) Shards() (shards []store.Shard) {
+	for _, shard := range s.Backend.Shards() {
+		shards = append(shards, failingShard{shard, s.failing})
+	}
+	return shards
+}
+
+func (s failingShard) Append(ctx context.Context, entries []*messages.Entry) (int, error) {
+	if s.failing.Load() {
+		return 0, errors.New("the disk has failed")
+	}
+	return s.Shard.Append(ctx, entries)
+}
+
+func TestAStreamIsToldOfWhatHistoryLacks(t *testing.T) {
+	t.Parallel()
+	const otherLive = "/live/v1/messages?contentTopics=/app/1/other/text"
+	// resume also shows that the gap is told once, and only to those whom it concerns.
+	resume := func(node *mounted, id string, want ...string) {
+		node.t.Helper()
+		stream, other := listen(node.t, node.url+chatLive, id), listen(node.t, node.url+otherLive, id)
+		stream.want(want...)
+		node.send(aged(chat, "live", 0), aged("/app/1/other/text", "other", 0))
+		stream.want("live")
+		other.want("other")
+		again := listen(node.t, node.url+chatLive, stream.id)
+		node.say("again")
+		again.want("again")
+	}
+
+	t.Run("a timestamp kept it out, before a restart", func(t *testing.T) {
+		t.Parallel()
+		config := supervisor.Config{DataDir: t.TempDir()}
+		node := mount(t, config, httpapi.Config{})
+		id := leave(t, node.url+chatLive)
+		node.send(aged(chat, "from the future", -time.Hour), aged(chat, "stored", 0))
+		must(t, node.Shutdown(t.Context()))
+		resume(mount(t, config, httpapi.Config{}), id, "gap:history_gap", "stored")
+	})
+	t.Run("a backdated one was trimmed", func(t *testing.T) {
+		t.Parallel()
+		node := mount(t, supervisor.Config{Retention: store.Retention{Messages: 20}}, httpapi.Config{})
+		for i := range 15 {
+			node.send(aged("/app/1/old/text", strconv.Itoa(i), time.Hour))
+		}
+		id := leave(t, node.url+chatLive)
+		node.send(aged(chat, "backdated", 2*time.Hour), aged(chat, "stored", 0))
+		for i := range 10 {
+			node.send(aged("/app/1/new/text", strconv.Itoa(i), 0))
+		}
+		harness.Eventually(t, "a trim", func() bool { return harness.Metric(t, node.Metrics(), "wakurouter_trimmed_total") > 0 })
+		resume(node, id, "gap:history_gap", "stored")
+	})
+	t.Run("its write failed", func(t *testing.T) {
+		t.Parallel()
+		backend, err := pebble.Open("", pebble.Options{})
+		must(t, err)
+		t.Cleanup(func() { must(t, backend.Close()) })
+		var failing atomic.Bool
+		node := mount(t, supervisor.Config{Store: failingStore{backend, &failing}}, httpapi.Config{})
+		stream := listen(t, node.url+chatLive, "")
+		stream.close()
+		failing.Store(true)
+		if _, err := node.Publish(t.Context(), shard0, aged(chat, "lost", 0)); err == nil {
+			t.Fatal("the write did not fail")
+		}
+		failing.Store(false)
+		listen(t, node.url+chatLive, stream.id).want("gap:history_gap")
+	})
+	t.Run("there is no store", func(t *testing.T) {
+		t.Parallel()
+		node := mount(t, supervisor.Config{NoStore: true}, httpapi.Config{})
+		id := leave(t, node.url+chatLive)
+		node.say("lost")
+		stream := listen(t, node.url+chatLive, id)
+		stream.want("gap:history_gap")
+		node.say("live")
+		stream.want("live")
+	})
+	t.Run("retention has passed the id", func(t *testing.T) {
+		t.Parallel()
+		node := mount(t, supervisor.Config{Retention: store.Retention{Messages: 2}}, httpapi.Config{})
+		id := leave(t, node.url+chatLive)
+		node.say("1", "2", "3", "4", "5")
+		harness.Eventually(t, "a trim", func() bool { return harness.Metric(t, node.Metrics(), "wakurouter_trimmed_total") > 0 })
+		listen(t, node.url+chatLive, id).want("gap:history_gap")
+	})
+	t.Run("the node was restored from a backup", func(t *testing.T) {
+		t.Parallel()
+		dir, backup := t.TempDir(), filepath.Join(t.TempDir(), "backup")
+		node := mount(t, supervisor.Config{DataDir: dir}, httpapi.Config{})
+		id := leave(t, node.url+chatLive)
+		node.say("in the backup")
+		_, err := supervisor.Backup(t.Context(), dir, backup)
+		must(t, err)
+		listen(t, mount(t, supervisor.Config{DataDir: backup}, httpapi.Config{}).url+chatLive, id).want("gap:unknown_id", "in the backup")
+	})
+	t.Run("a hook forbids history", func(t *testing.T) {
+		t.Parallel()
+		node := mount(t, supervisor.Config{Hooks: actors.Hooks{Query: func(*messages.Query) error { return errors.New("no") }}}, httpapi.Config{})
+		id := leave(t, node.url+chatLive)
+		node.say("secret")
+		stream := listen(t, node.url+chatLive, id)
+		node.say("live")
+		stream.want("gap:forbidden", "live")
+	})
+}
+
+func TestStreamsAreRefusedWithTheCause(t *testing.T) {
+	t.Parallel()
+	node := mount(t, supervisor.Config{}, httpapi.Config{MaxStreams: 1})
+	for query, cause := range map[string]string{
+		"contentTopic=/a/1/b/c": "unknown parameter", "pubsubTopic=waku/1": "reserved for Waku v1", "contentTopics=a,,b": "empty",
+		"lastEventId=5": "not the id", "lastEventId=1-2-3-zzzzzzzzzzzzz": "not the id",
+	} {
+		request{url: node.url + "/live/v1/messages?" + query}.want(t, 400, cause)
+	}
+	request{url: node.url + "/live/v1/messages?pubsubTopic=/waku/2/rs/9/9"}.want(t, 421, "does not serve")
+
+	harness.Eventually(t, "the refused streams to go", func() bool { return harness.Metric(t, node.metrics, "wakurouter_http_streams") == 0 })
+	stream := listen(t, node.url+"/live/v1/messages", "")
+	request{url: node.url + chatLive}.want(t, 503, "http-max-streams")
+	harness.Eventually(t, "a warning", func() bool {
+		return strings.Contains(request{url: node.url + "/health"}.want(t, 200), "streams_nearly_full")
+	})
+
+	envelope := &messages.WakuMessage{ContentTopic: messages.MailContentTopic([4]byte{1}), Payload: []byte("envelope"), Timestamp: time.Now().UnixNano()}
+	_, err := transport.PublishAndWait(t.Context(), node.Service(), &messages.Publish{PubsubTopic: messages.MailTopic, Message: envelope, Origin: messages.Origin_ORIGIN_MAIL})
+	must(t, err)
+	id := stream.id
+	node.say("no envelope")
+	stream.want("no envelope")
+	stream.close()
+	harness.Eventually(t, "the stream to go", func() bool { return harness.Metric(t, node.metrics, "wakurouter_http_streams") == 0 })
+	stream = listen(t, node.url+"/live/v1/messages", id)
+	stream.want("no envelope")
+	node.handler.Close()
+	stream.want("end:shutdown")
+}
+
+func TestAStreamOutlastsTheTimeoutsOfTheProgramsServer(t *testing.T) {
+	t.Parallel()
+	node := mount(t, supervisor.Config{}, httpapi.Config{TrustAll: true})
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// As if its WriteTimeout had passed, and as if it served another machine.
+		must(t, http.NewResponseController(w).SetWriteDeadline(time.Now().Add(-time.Second)))
+		r.RemoteAddr = "192.0.2.1:1"
+		node.handler.ServeHTTP(w, r)
+	}))
+	server.Config.RegisterOnShutdown(node.handler.Close)
+	server.Start()
+	stream := listen(t, server.URL+chatLive, "")
+	node.say("hello")
+	stream.want("hello")
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	defer cancel()
+	must(t, server.Config.Shutdown(ctx))
+	stream.want("end:shutdown")
+}
