@@ -126,6 +126,8 @@ linters:
               desc: it links go-ethereum, so only cmd plugs it in
             - pkg: github.com/wakurouter/wakurouter/store/postgres
               desc: it links pgx, so only cmd plugs it in
+            - pkg: github.com/wakurouter/wakurouter/transport/acme
+              desc: it links an ACME client, so only cmd plugs it in
         lgpl:
           files: ["$all", "!$test", "!**/transport/mail/**", "!**/transport/discv5/**"]
           deny:

@@ -12,7 +12,7 @@ import (
 
 // Validate returns the error that a start would, as far as the config alone decides. It opens nothing.
 func (c Config) Validate() error {
-	_, announceErr := parseAddresses("announced address", c.Announce)
+	_, announceErr := c.announcer()
 	_, listenErr := c.listenAddresses()
 	_, serverErr := enrtree.ParseNameServer(c.NameServer)
 	_, treeErr := parseTrees(c.DNSDiscovery)

@@ -20,6 +20,9 @@ type Config struct {
 	// Announce are the multiaddrs that peers are told, behind a proxy or NAT.
 	// None means those listened on.
 	Announce []string
+	// Domain is the name on the certificate. Unless Announce is set, peers are told each /wss
+	// address under that name. Empty means under its IP address.
+	Domain string
 	// TrustedProxies may name their clients: by the PROXY protocol on any address, and by
 	// X-Forwarded-For on a /ws one. It has no effect on a Host of the caller's.
 	TrustedProxies Proxies
@@ -56,7 +59,7 @@ type Config struct {
 	Identity crypto.PrivKey
 
 	// Host is a host of the caller's to serve on, which the node does not close.
-	// Listen, Announce, TLS, Identity and the limits on connections are then the
+	// Listen, Announce, Domain, TLS, Identity and the limits on connections are then the
 	// host's own affair, and the node warns if it takes fewer than MaxConnections.
 	// Without HostOptions browsers cannot connect, and pushes cost several times the CPU.
 	Host host.Host

@@ -18,7 +18,7 @@ import (
 func Foresee(config Config, node Node) (addresses []string, record string, err error) {
 	id, idErr := peer.IDFromPrivateKey(config.Identity)
 	listen, listenErr := parseAddresses("listen address", config.Listen)
-	announce, announceErr := parseAddresses("announced address", config.Announce)
+	announce, announceErr := config.announcer()
 	if err := cmp.Or(idErr, listenErr, announceErr); err != nil {
 		return nil, "", err
 	}
@@ -33,8 +33,8 @@ func Foresee(config Config, node Node) (addresses []string, record string, err e
 		each, _ := manet.ResolveUnspecifiedAddresses([]ma.Multiaddr{address}, nil) // none, if no interface is of that family
 		listening = append(listening, each...)
 	}
-	addresses = withID(id, listening, announce)
-	fields := recordFields(config, node, listening, config.Discv5.foreseenPort())
+	addresses = withID(id, listening, announce(listening))
+	fields := recordFields(config, node, announce(listening), config.Discv5.foreseenPort())
 	if len(fields.Addresses) == 0 {
 		return addresses, "", nil
 	}

@@ -37,7 +37,7 @@ const (
 // newHost names every part, since libp2p's defaults add transports, NAT
 // traversal, global metrics and a connection manager that trims to 160 peers.
 func (s *Server) newHost() (host.Host, error) {
-	announce, err := parseAddresses("announced address", s.config.Announce)
+	announce, err := s.config.announcer()
 	if err != nil {
 		return nil, err
 	}
@@ -47,6 +47,7 @@ func (s *Server) newHost() (host.Host, error) {
 	options := []libp2p.Option{
 		libp2p.UserAgent("wakurouter"),
 		libp2p.NoListenAddrs,
+		libp2p.AddrsFactory(announce),
 		s.transports(),
 		libp2p.Security(noise.ID, socket.Noise),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
@@ -60,9 +61,6 @@ func (s *Server) newHost() (host.Host, error) {
 	}
 	if s.config.Identity != nil {
 		options = append(options, libp2p.Identity(s.config.Identity))
-	}
-	if len(announce) > 0 {
-		options = append(options, libp2p.AddrsFactory(func([]ma.Multiaddr) []ma.Multiaddr { return slices.Clone(announce) }))
 	}
 	return libp2p.New(options...)
 }

@@ -26,6 +26,13 @@ func inOwnNetwork(t *testing.T) bool {
 	return harness.InOwnNetwork(t, []string{greedy, modest}, harness.BinaryVariable+"="+harness.Binary(t))
 }
 
+func read(t *testing.T, path ...string) []byte {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(path...))
+	must(t, err)
+	return text
+}
+
 // selfSigned returns the files of a certificate for every address of the test's network, and of its key.
 func selfSigned(t *testing.T) (certFile, keyFile string) {
 	t.Helper()

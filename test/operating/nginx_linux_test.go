@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -18,7 +19,7 @@ import (
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 )
 
-const nginx = "/usr/sbin/nginx"
+const nginx, nginxConfig = "/usr/sbin/nginx", "../../docs/deploy/nginx.conf"
 
 // proxied is a node behind docs/deploy/nginx.conf.
 type proxied struct {
@@ -26,28 +27,33 @@ type proxied struct {
 	id string
 }
 
-func hasNginx(t *testing.T) bool {
+// canRunNginx is true only in the test's run in its own network.
+func canRunNginx(t *testing.T) bool {
 	t.Helper()
-	for _, path := range []string{nginx, "/etc/nginx/modules-enabled/50-mod-stream.conf"} {
-		if _, err := os.Stat(path); err != nil {
+	for _, file := range []string{nginx, "/etc/nginx/modules-enabled/50-mod-stream.conf"} {
+		if _, err := os.Stat(file); err != nil {
 			harness.Missing(t, "nginx and libnginx-mod-stream are not installed")
 		}
 	}
-	return true
+	return inOwnNetwork(t)
 }
 
-// behindNginx starts nginx by the shipped file, and a node by the command at its top, without a flag and with others.
+// behindNginx starts nginx, and a node by the command at the top of its file, without one flag and with others.
 func behindNginx(t *testing.T, without string, flags ...string) proxied {
 	t.Helper()
-	shipped, err := os.ReadFile("../../docs/deploy/nginx.conf")
-	must(t, err)
-	for _, flag := range regexp.MustCompile(`(--[a-z-]+) (\S+)`).FindAllStringSubmatch(string(shipped), -1) {
+	for _, flag := range regexp.MustCompile(`(--[a-z-]+) (\S+)`).FindAllStringSubmatch(string(read(t, nginxConfig)), -1) {
 		if flag[1] != without {
 			flags = append(flags, flag[1:]...)
 		}
 	}
 	node := harness.Serve(t, append(flags, "--http", "127.0.0.1:8645")...)
+	startNginx(t)
+	return proxied{node, path.Base(node.TCP)}
+}
 
+// startNginx runs the shipped file, with paths and a port that need no privilege.
+func startNginx(t *testing.T) {
+	t.Helper()
 	dir := t.TempDir()
 	certFile, keyFile := selfSigned(t)
 	t.Setenv("SSL_CERT_FILE", certFile)
@@ -60,23 +66,21 @@ func behindNginx(t *testing.T, without string, flags ...string) proxied {
 		"/etc/letsencrypt/live/node.example/fullchain.pem", certFile, "/etc/letsencrypt/live/node.example/privkey.pem", keyFile,
 		"listen 443", "listen 8443", "listen [::]", "# listen [::]",
 		"worker_processes auto", "worker_processes 1", // or a large machine would pass with any limit
-	).Replace(string(shipped))
+	).Replace(string(read(t, nginxConfig)))
 	runServer(t, exec.Command(nginx, "-c", writeFile(t, "nginx.conf", config), "-g", "daemon off;"), "127.0.0.1:8443")
-	_, id, _ := strings.Cut(node.TCP, "/p2p/")
-	return proxied{node, id}
 }
 
 func (p proxied) wss(from string) string { return "/ip4/" + from + "/tcp/8443/wss/p2p/" + p.id }
 func (p proxied) tcp(from string) string { return "/ip4/" + from + "/tcp/60000/p2p/" + p.id }
 
 // posing sends a request through nginx that claims to come from the node's own machine.
-func posing(t *testing.T, from, path string, headers ...string) int {
+func posing(t *testing.T, from, route string, headers ...string) int {
 	t.Helper()
 	conn, err := tls.Dial("tcp", net.JoinHostPort(from, "8443"), nil)
 	must(t, err)
 	defer conn.Close()
 	headers = append(headers, "Host: localhost", "X-Forwarded-For: 127.0.0.1", "X-Real-IP: 127.0.0.1", "Connection: upgrade, X-Forwarded-For")
-	fmt.Fprintf(conn, "GET %s HTTP/1.1\r\n%s\r\n\r\n", path, strings.Join(headers, "\r\n"))
+	fmt.Fprintf(conn, "GET %s HTTP/1.1\r\n%s\r\n\r\n", route, strings.Join(headers, "\r\n"))
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	must(t, err)
 	defer response.Body.Close()
@@ -84,7 +88,7 @@ func posing(t *testing.T, from, path string, headers ...string) int {
 }
 
 func TestBehindNginxEachClientHasItsOwnLimits(t *testing.T) {
-	if !hasNginx(t) || !inOwnNetwork(t) {
+	if !canRunNginx(t) {
 		return
 	}
 	node := behindNginx(t, "", "--max-connections-per-address", "2", "--address-quota", "1MB")
@@ -129,7 +133,7 @@ func TestBehindNginxEachClientHasItsOwnLimits(t *testing.T) {
 }
 
 func TestBehindNginxEachClientHasItsOwnHTTPRate(t *testing.T) {
-	if !hasNginx(t) || !inOwnNetwork(t) {
+	if !canRunNginx(t) {
 		return
 	}
 	behindNginx(t, "", "--http-token", token, "--rate-limit", "http:2/1h")
@@ -144,7 +148,7 @@ func TestBehindNginxEachClientHasItsOwnHTTPRate(t *testing.T) {
 }
 
 func TestBehindNginxAStrangerIsOfferedNoLocalPeer(t *testing.T) {
-	if !hasNginx(t) || !inOwnNetwork(t) {
+	if !canRunNginx(t) {
 		return
 	}
 	node := behindNginx(t, "", "--peer", harness.Serve(t).TCP)
@@ -157,7 +161,7 @@ func TestBehindNginxAStrangerIsOfferedNoLocalPeer(t *testing.T) {
 }
 
 func TestAProxyThatIsNotTrustedShowsInHealth(t *testing.T) {
-	if !hasNginx(t) || !inOwnNetwork(t) {
+	if !canRunNginx(t) {
 		return
 	}
 	node := behindNginx(t, "--trusted-proxy")
@@ -174,7 +178,7 @@ func TestAProxyThatIsNotTrustedShowsInHealth(t *testing.T) {
 }
 
 func TestNginxCarriesMorePeersThanOnDebiansDefaults(t *testing.T) {
-	if !hasNginx(t) || !inOwnNetwork(t) {
+	if !canRunNginx(t) {
 		return
 	}
 	const peers = 400 // Debian's 768 connections hold at most 384
@@ -188,4 +192,27 @@ func TestNginxCarriesMorePeersThanOnDebiansDefaults(t *testing.T) {
 		subscriber.Await(t, "hello")
 	}
 	node.AwaitMetric(t, peers, "wakurouter_connections")
+}
+
+// The stand-in for the API never ends its reply, and does not ask nginx to spare it buffering.
+func TestNginxPassesEventsOnAsTheyCome(t *testing.T) {
+	if !canRunNginx(t) {
+		return
+	}
+	listener, err := net.Listen("tcp", "127.0.0.1:8645")
+	must(t, err)
+	api := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprint(w, "data: hello\n\n")
+		w.(http.Flusher).Flush()
+		<-r.Context().Done()
+	})}
+	go func() { _ = api.Serve(listener) }()
+	defer api.Close()
+	startNginx(t)
+	response, err := (&http.Client{Timeout: harness.Patience}).Get("https://" + modest + ":8443/api/events")
+	must(t, err)
+	defer response.Body.Close()
+	if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != "data: hello\n" {
+		t.Errorf("got %q and %v", line, err)
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"io"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -15,17 +16,18 @@ import (
 	"github.com/wakurouter/wakurouter/transport"
 )
 
-// NameServer answers for TXT records, over UDP and TCP on loopback.
+// NameServer answers for TXT and A records, over UDP and TCP on loopback.
 type NameServer struct {
 	// Address is its IP:PORT.
 	Address string
 
-	mu      sync.Mutex
-	texts   map[string]string
-	failing bool
-	queries map[string]int
-	key     crypto.PrivKey
-	seq     uint64
+	mu        sync.Mutex
+	texts     map[string]string
+	addresses map[string]netip.Addr
+	failing   bool
+	queries   map[string]int
+	key       crypto.PrivKey
+	seq       uint64
 }
 
 // StartNameServer runs one with no records until the test ends.
@@ -44,7 +46,7 @@ func StartNameServer(t testing.TB) *NameServer {
 		return err == nil
 	})
 	t.Cleanup(func() { _, _ = streams.Close(), packets.Close() })
-	n := &NameServer{Address: streams.Addr().String(), texts: map[string]string{}, queries: map[string]int{}}
+	n := &NameServer{Address: streams.Addr().String(), texts: map[string]string{}, addresses: map[string]netip.Addr{}, queries: map[string]int{}}
 	n.key, _, _ = crypto.GenerateSecp256k1Key(nil)
 	go n.servePackets(packets)
 	go func() {
@@ -74,6 +76,13 @@ func (n *NameServer) Set(texts map[string]string) {
 	for name, text := range texts {
 		n.texts[strings.ToLower(name)+"."] = text
 	}
+}
+
+// SetAddress gives a name an IPv4 address.
+func (n *NameServer) SetAddress(name string, address netip.Addr) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.addresses[strings.ToLower(name)+"."] = address
 }
 
 // Get returns the TXT record of a name.
@@ -125,9 +134,12 @@ func (n *NameServer) answer(network string, query []byte) []byte {
 	defer n.mu.Unlock()
 	n.queries[network]++
 	m.Response, m.Authoritative, m.Additionals = true, true, nil
-	switch text, has := n.texts[strings.ToLower(m.Questions[0].Name.String())]; {
+	name, header := strings.ToLower(m.Questions[0].Name.String()), dnsmessage.ResourceHeader{Name: m.Questions[0].Name, Class: dnsmessage.ClassINET}
+	switch text, has := n.texts[name]; {
 	case n.failing:
 		m.RCode = dnsmessage.RCodeServerFailure
+	case m.Questions[0].Type == dnsmessage.TypeA && n.addresses[name].IsValid():
+		m.Answers = []dnsmessage.Resource{{Header: header, Body: &dnsmessage.AResource{A: n.addresses[name].As4()}}}
 	case !has:
 		m.RCode = dnsmessage.RCodeNameError
 	default:
@@ -135,7 +147,7 @@ func (n *NameServer) answer(network string, query []byte) []byte {
 		for part := range slices.Chunk([]byte(text), 255) {
 			record.TXT = append(record.TXT, string(part))
 		}
-		m.Answers = []dnsmessage.Resource{{Header: dnsmessage.ResourceHeader{Name: m.Questions[0].Name, Class: dnsmessage.ClassINET}, Body: record}}
+		m.Answers = []dnsmessage.Resource{{Header: header, Body: record}}
 	}
 	answer, _ := m.Pack()
 	return answer

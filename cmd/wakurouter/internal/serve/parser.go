@@ -12,6 +12,7 @@ import (
 	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/acme"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
 	"github.com/wakurouter/wakurouter/transport/rln"
 )
@@ -43,6 +44,7 @@ func libraryDefaults() kong.Vars {
 	return kong.Vars{
 		"cluster_shards":              count(messages.DefaultShardCount),
 		"rln_key_sha256":              rln.StandardKeySHA256,
+		"acme_url":                    acme.DefaultURL,
 		"rln_epoch":                   units.Duration(rln.DefaultEpoch).String(),
 		"store_shards":                count(pebble.DefaultShards),
 		"store_memory":                units.Size(pebble.DefaultMemoryBytes).String(),

@@ -19,6 +19,7 @@ import (
 	"github.com/wakurouter/wakurouter/store/postgres"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/acme"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
 	"github.com/wakurouter/wakurouter/transport/mail"
 	"github.com/wakurouter/wakurouter/transport/rln"
@@ -32,6 +33,8 @@ type plan struct {
 	mail mail.Config
 	// rln is nil if RLN is off.
 	rln *rln.Config
+	// acme is nil unless the node gets its own certificate.
+	acme *acme.Keeper
 }
 
 func (s *Settings) plan(log *slog.Logger) (plan, error) {
@@ -39,10 +42,14 @@ func (s *Settings) plan(log *slog.Logger) (plan, error) {
 	http, httpErr := s.httpConfig()
 	mail, mailErr := s.mailConfig()
 	rln, rlnErr := s.rlnConfig()
-	if err := cmp.Or(s.conflict(), nodeErr, httpErr, mailErr, rlnErr); err != nil {
+	keeper, acmeErr := s.acmeKeeper(log)
+	if err := cmp.Or(s.conflict(), acmeErr, nodeErr, httpErr, mailErr, rlnErr); err != nil {
 		return plan{}, settingsError{err}
 	}
-	p := plan{node, http, mail, rln}
+	if keeper != nil {
+		node.Network.TLS = keeper.TLSConfig()
+	}
+	p := plan{node, http, mail, rln, keeper}
 	if err := s.validate(p); err != nil {
 		return plan{}, settingsError{err}
 	}
@@ -75,9 +82,7 @@ const maxClusterShards = 1024
 // conflict finds the settings that are well formed, but out of range or at odds.
 func (s *Settings) conflict() error {
 	node, network := s.Node, s.Network
-	secure := slices.ContainsFunc(network.Listen, func(a address) bool {
-		return strings.Contains(string(a), "/wss") || strings.Contains(string(a), "/tls/")
-	})
+	secure, hasCertificate := slices.ContainsFunc(network.Listen, address.isSecure), network.TLSCert != "" || s.ACME.Domain != ""
 	switch {
 	case node.DataDir == "":
 		return errors.New("data-dir is empty")
@@ -93,10 +98,12 @@ func (s *Settings) conflict() error {
 		return fmt.Errorf("a shard's number is at most %d", maxClusterShards-1)
 	case (network.TLSCert == "") != (network.TLSKey == ""):
 		return errors.New("tls-cert and tls-key go together: set both")
-	case secure && network.TLSCert == "":
-		return errors.New("a /wss listen address needs tls-cert and tls-key (behind a proxy that has the certificate, listen on /ws and announce /wss)")
-	case s.HTTP.TLS && network.TLSCert == "":
-		return errors.New("http-tls needs tls-cert and tls-key")
+	case network.TLSCert != "" && s.ACME.Domain != "":
+		return errors.New("acme-domain and tls-cert each give a certificate: set one")
+	case secure && !hasCertificate:
+		return errors.New("a /wss listen address needs tls-cert and tls-key, or acme-domain (behind a proxy that has the certificate, listen on /ws and announce /wss)")
+	case s.HTTP.TLS && !hasCertificate:
+		return errors.New("http-tls needs tls-cert and tls-key, or acme-domain")
 	case network.TLSCert != "" && !secure && !s.HTTP.TLS:
 		return errors.New("nothing uses tls-cert: add a listen address such as /ip4/0.0.0.0/tcp/443/wss, or http-tls")
 	case s.Store.Store == off && len(s.Store.StorePeer) > 0:
@@ -107,7 +114,7 @@ func (s *Settings) conflict() error {
 
 // cautions describes the settings that work, but perhaps not as the operator thinks.
 func (s *Settings) cautions() []string {
-	cautions := slices.Concat(s.warnings, s.Node.clusterCautions(), s.quoteCautions())
+	cautions := slices.Concat(s.warnings, s.Node.clusterCautions(), s.quoteCautions(), s.acmeCautions())
 	if s.Store.Store == off && s.Mail.Listen != "" {
 		cautions = append(cautions, "store is off, so the mailserver confirms and forwards envelopes but archives none, and refuses requests for history")
 	}
@@ -132,7 +139,8 @@ func (s *Settings) nodeConfig(log *slog.Logger) (supervisor.Config, error) {
 		DataDir: string(s.Node.DataDir),
 		Cluster: s.Cluster(),
 		Network: transport.Config{
-			Listen:                   texts(s.Network.Listen),
+			Listen:                   texts(s.listenAddresses()),
+			Domain:                   string(s.ACME.Domain),
 			Announce:                 texts(s.Network.Announce),
 			TrustedProxies:           s.Network.proxies(),
 			Peers:                    texts(s.Network.Peer),

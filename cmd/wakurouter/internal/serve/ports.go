@@ -33,7 +33,7 @@ func (s *Settings) portConflict() error {
 			ports = append(ports, tcpPort{setting, parsed, bothFamilies})
 		}
 	}
-	for _, listen := range s.Network.Listen {
+	for _, listen := range s.listenAddresses() {
 		if _, hostPort, err := manet.DialArgs(ma.StringCast(string(listen))); err == nil {
 			take("listen "+string(listen), hostPort, false)
 		}

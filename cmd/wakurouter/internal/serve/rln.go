@@ -1,7 +1,6 @@
 package serve
 
 import (
-	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
@@ -9,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/transport/rln"
@@ -147,13 +145,6 @@ func (p *process) followRLN() error {
 		return nil
 	}
 	p.node.Watch(p.rln.Warnings)
-	ctx, cancel := context.WithCancel(context.Background())
-	var following sync.WaitGroup
-	following.Go(func() { p.node.Supervise(ctx, "rln-roots", p.rln.Run) })
-	p.onStop(func(context.Context) error {
-		cancel()
-		following.Wait()
-		return nil
-	})
+	p.supervise("rln-roots", p.rln.Run)
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/alecthomas/kong"
 	"github.com/prometheus/client_golang/prometheus"
@@ -99,6 +100,7 @@ func (p *process) start(ctx context.Context, stdout io.Writer) error {
 		p.plugRLN,
 		func() error { return p.startNode(ctx) },
 		p.followRLN,
+		p.keepCertificate,
 		p.startMail,
 		p.watchProxies,
 		func() error { return p.declareReady(stdout) },
@@ -111,6 +113,18 @@ func (p *process) start(ctx context.Context, stdout io.Writer) error {
 }
 
 func (p *process) onStop(stop func(context.Context) error) { p.stops = append(p.stops, stop) }
+
+// supervise runs long work under the node's tree, and ends it before the node stops.
+func (p *process) supervise(kind string, work func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var working sync.WaitGroup
+	working.Go(func() { p.node.Supervise(ctx, kind, work) })
+	p.onStop(func(context.Context) error {
+		cancel()
+		working.Wait()
+		return nil
+	})
+}
 
 func (p *process) stop(ctx context.Context) error {
 	timeout := p.settings.Node.ShutdownTimeout

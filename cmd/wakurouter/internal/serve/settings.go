@@ -16,6 +16,7 @@ type Settings struct {
 
 	Node      nodeSettings      `embed:"" group:"Node"`
 	Network   networkSettings   `embed:"" group:"Network"`
+	ACME      acmeSettings      `embed:"" group:"Certificate by ACME"`
 	Discovery discoverySettings `embed:"" group:"Discovery"`
 	RLN       rlnSettings       `embed:"" group:"RLN"`
 	Store     storeSettings     `embed:"" group:"History"`
@@ -124,7 +125,7 @@ type httpSettings struct {
 	Address     hostPort           `name:"http" default:"127.0.0.1:8645" placeholder:"HOST:PORT|off" help:"Address of the status page, metrics, health and REST routes."`
 	Token       secret             `name:"http-token" verbatim:"" placeholder:"TOKEN" help:"Token for every route but /health. Without one, only this machine may use them."`
 	TokenFile   textfile.Path      `name:"http-token-file" placeholder:"FILE" help:"File that holds the token."`
-	TLS         bool               `name:"http-tls" help:"Serve HTTPS, with tls-cert."`
+	TLS         bool               `name:"http-tls" help:"Serve HTTPS, with the certificate of tls-cert or acme-domain."`
 	AllowOrigin []origin           `name:"http-allow-origin" placeholder:"ORIGIN" help:"Let pages from this origin, such as https://app.example, publish, query and get live messages. Repeatable."`
 	MaxStreams  limit[units.Count] `name:"http-max-streams" default:"${max_streams}" placeholder:"N" help:"Open streams of live messages. One outside address may have a quarter."`
 	Pprof       bool               `name:"http-pprof" help:"Serve Go's profiles under /debug/pprof/."`
