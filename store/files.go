@@ -12,7 +12,9 @@ type OpenFiles struct {
 }
 
 // ReadOpenFiles asks the operating system. Like OpenFiles, it is not for programs.
-func ReadOpenFiles() OpenFiles {
-	limit := openFileLimit()
+func ReadOpenFiles() OpenFiles { return OpenFilesUnder(openFileLimit()) }
+
+// OpenFilesUnder gives the shares of any limit. Like OpenFiles, it is not for programs.
+func OpenFilesUnder(limit int) OpenFiles {
 	return OpenFiles{Limit: limit, Share: min(max(limit/4, leastOpenFiles), mostOpenFiles), FullShare: mostOpenFiles}
 }

@@ -28,6 +28,7 @@ const (
 	handshakePlaces = 256
 	// otherFiles is the descriptors kept for HTTP, the store's logs and the rest.
 	otherFiles = 1024
+	keptFiles  = otherFiles + relayPlaces + handshakePlaces
 	// expectedPeers is how many a node should fit with no setting changed.
 	expectedPeers = 10_000
 	// streamsPerConnection sizes the total: js-waku keeps about four open.
@@ -87,13 +88,18 @@ func (s *Server) newGate() *gate.Gate {
 // fitConnections keeps connections from taking the descriptors that the store needs.
 func (s *Server) fitConnections() int {
 	openFiles := cmp.Or(s.node.OpenFiles, math.MaxInt32)
-	const kept = otherFiles + relayPlaces + handshakePlaces
-	room := max(openFiles-kept-s.node.StoreFiles, openFiles/4)
+	room := ConnectionsThatFit(openFiles, s.node.StoreFiles)
 	if wanted := cmp.Or(s.config.MaxConnections, expectedPeers); room < wanted {
 		s.node.Logger.Warn("the limit on open files is too low: raise it with ulimit -n, or LimitNOFILE under systemd",
-			"limit", openFiles, "needed", wanted+kept+s.node.MaxStoreFiles, "peers_that_fit", room)
+			"limit", openFiles, "needed", wanted+keptFiles+s.node.MaxStoreFiles, "peers_that_fit", room)
 	}
 	return min(cmp.Or(s.config.MaxConnections, DefaultMaxConnections), room)
+}
+
+// ConnectionsThatFit is how many light peers a node lets in under a limit on open files, of which
+// its store has a share. It serves the node's own packages, and programs have no need of it.
+func ConnectionsThatFit(openFiles, storeFiles int) int {
+	return max(openFiles-keptFiles-storeFiles, openFiles/4)
 }
 
 // listen takes one address at a time, since libp2p is content if any one works.
