@@ -70,7 +70,7 @@ func (c *Connection) newClient(config client.Config) (*client.Client, error) {
 			return nil, fmt.Errorf("--key-file: %w", err)
 		}
 	}
-	if config.TLS, err = c.tlsConfig(); err != nil {
+	if config.TLS, err = Trusting(c.CAFile); err != nil {
 		return nil, fmt.Errorf("--ca-file: %w", err)
 	}
 	config.Proxy, config.ShardCount, config.Timeout = string(c.Proxy), c.ShardCount, c.RequestTimeout.Std()
@@ -90,17 +90,18 @@ func (c *Connection) key() ([]byte, error) {
 	return key, nil
 }
 
-func (c *Connection) tlsConfig() (*tls.Config, error) {
-	if c.CAFile == "" {
+// Trusting trusts the authorities in a PEM file. With no file it returns nil, for the system's.
+func Trusting(caFile textfile.Path) (*tls.Config, error) {
+	if caFile == "" {
 		return nil, nil
 	}
-	text, err := textfile.Read(string(c.CAFile))
+	text, err := textfile.Read(string(caFile))
 	if err != nil {
 		return nil, err
 	}
 	authorities := x509.NewCertPool()
 	if !authorities.AppendCertsFromPEM([]byte(text)) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", c.CAFile)
+		return nil, fmt.Errorf("%s holds no PEM certificate", caFile)
 	}
 	return &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: authorities}, nil
 }
