@@ -1,10 +1,15 @@
 package test
 
 import (
+	"crypto/x509"
 	"encoding/json"
+	"encoding/pem"
+	"fmt"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -168,13 +173,106 @@ func TestLoadtestReportsTheEndOfItsNode(t *testing.T) {
 func TestLoadtestExplainsWhatStopsIt(t *testing.T) {
 	t.Parallel()
 	for script, cause := range map[string]string{
-		`ulimit -n 200; "$0" loadtest --peers 500`: "the limit is 200: raise it with `ulimit -n 580`",
+		`ulimit -n 200; "$0" loadtest --peers 500`: "the limit is 200: raise it with `ulimit -n 2064`",
 		`"$0" loadtest -- --no-such-flag`:          "--no-such-flag",
 	} {
 		output, err := exec.Command("sh", "-c", script, harness.Binary(t)).CombinedOutput()
 		if err == nil || !strings.Contains(string(output), cause) {
 			t.Errorf("%s: got %v and %s", script, err, output)
 		}
+	}
+}
+
+func TestLoadtestGivesAdviceOnOpenFilesThatWorks(t *testing.T) {
+	t.Parallel()
+	run := func(limit, peers string) (string, error) {
+		script := `ulimit -n $1; "$0" loadtest --peers $2 --publishers 4 --warmup 0 --rate 1 --duration 1s --timeout 1m --quiet`
+		output, err := exec.Command("sh", "-c", script, harness.Binary(t), limit, peers).CombinedOutput()
+		return string(output), err
+	}
+	refusal, _ := run("160", "100")
+	advice := regexp.MustCompile("`ulimit -n (\\d+)`, or lower --peers to (\\d+)").FindStringSubmatch(refusal)
+	if advice == nil {
+		t.Fatalf("got %s", refusal)
+	}
+	for limit, peers := range map[string]string{advice[1]: "100", "160": advice[2]} {
+		if output, err := run(limit, peers); err != nil || !strings.Contains(output, peers+" delivered, 0 lost") {
+			t.Errorf("%s peers under a limit of %s: got %v and %s", peers, limit, err, output)
+		}
+	}
+}
+
+func TestLoadtestRampsUpToTheNodesLimit(t *testing.T) {
+	t.Parallel()
+	tester := loadtestRun(t, "--ramp peers --peers 4 --duration 200ms --max-p99 1m --timeout 1m -- --max-subscribers 6")
+	code := tester.Wait(t)
+	var result struct {
+		Plan struct{ Peers int }
+		Ramp struct {
+			Highest       int
+			Limit, Reason string
+		}
+	}
+	if err := json.Unmarshal([]byte(tester.Stdout()), &result); err != nil {
+		t.Fatal(err)
+	}
+	if ramp := result.Ramp; code != 0 || ramp.Highest != 6 || result.Plan.Peers != 6 || ramp.Limit != "node" || !strings.Contains(ramp.Reason, "at 7 peers") {
+		t.Errorf("exit code %d, with %+v", code, result)
+	}
+}
+
+func TestLoadtestSaysWhatItTestedAndKeepsItsSecrets(t *testing.T) {
+	t.Parallel()
+	source, dir := httptest.NewTLSServer(nil), t.TempDir() // for its certificate
+	defer source.Close()
+	key, err := x509.MarshalPKCS8PrivateKey(source.TLS.Certificates[0].PrivateKey)
+	if err != nil {
+		t.Fatal(err)
+	}
+	certFile, keyFile := filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")
+	for name, block := range map[string]*pem.Block{certFile: {Type: "CERTIFICATE", Bytes: source.Certificate().Raw}, keyFile: {Type: "PRIVATE KEY", Bytes: key}} {
+		if err := os.WriteFile(name, pem.EncodeToMemory(block), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	const token = "a-token-that-is-secret"
+	flags := "--listen /ip4/127.0.0.1/tcp/0/wss --tls-cert " + certFile + " --tls-key " + keyFile + " --max-subscribers 77 --http-token " + token
+	node := harness.Serve(t, strings.Fields(flags)...)
+	if tester := loadtestRun(t, "--node "+node.WS); tester.Wait(t) != 1 || !strings.Contains(tester.Stderr(), "--ca-file") {
+		t.Errorf("without the authority: %s", tester.Stderr())
+	}
+	version := harness.Run(t, "--version")
+	version.Wait(t)
+
+	var reports []string
+	for _, which := range []string{
+		fmt.Sprintf("--node %s --pid %d --metrics %s", node.WS, node.PID(), strings.Replace(node.HTTP, "//", "//:"+token+"@", 1)),
+		"--transport ws -- " + flags,
+	} {
+		report := filepath.Join(t.TempDir(), "report.html")
+		tester := loadtestRun(t, "--duration 200ms --timeout 1m --ca-file "+certFile+" --report "+report+" "+which)
+		code := tester.Wait(t)
+		var result struct {
+			Tester, Node struct {
+				Version string
+				Flags   []string
+			}
+		}
+		page, err := os.ReadFile(report)
+		if code != 0 || err != nil || json.Unmarshal([]byte(tester.Stdout()), &result) != nil {
+			t.Fatalf("exit code %d, and %v", code, err)
+		}
+		if want := strings.Fields(version.Stdout())[1]; result.Tester.Version != want || result.Node.Version != want ||
+			!slices.Contains(result.Node.Flags, "--max-subscribers=77") || !strings.Contains(string(page), "--http-token=(hidden)") {
+			t.Errorf("got %+v", result)
+		}
+		if strings.Contains(tester.Stdout()+tester.Stderr()+string(page), token) {
+			t.Error("the token is shown")
+		}
+		reports = append(reports, report)
+	}
+	if both := harness.Run(t, "loadtest", "--compare", reports[0], reports[1]); both.Wait(t) != 0 || !strings.Contains(both.Stdout(), "push p99") {
+		t.Errorf("comparing the reports gave %s%s", both.Stdout(), both.Stderr())
 	}
 }
 

@@ -16,7 +16,7 @@ func (v *visit) endure(ctx context.Context) {
 		case restarted:
 			v.suffer(began)
 		case v.conn.Err() != nil: // no fault of the test's, so it allows no repeat
-			tally.problem(&tally.disconnected, "connection", v.conn.Err())
+			tally.problem(&tally.disconnected, v.node.at("connection"), v.conn.Err())
 			_ = v.conn.Close()
 			sleep(ctx, rejoinPause)
 		case ctx.Err() != nil:
@@ -106,7 +106,7 @@ func (v *visit) comeBack(ctx context.Context) bool {
 			v.suffer(began) // pushes may have come before the dial failed
 			continue
 		}
-		v.run.tally.problem(&v.run.tally.failedRequests, "reconnect", err)
+		v.run.tally.problem(&v.run.tally.failedRequests, v.node.at("reconnect"), err)
 		if !sleep(ctx, rejoinPause) {
 			return false
 		}

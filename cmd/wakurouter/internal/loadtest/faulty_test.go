@@ -24,6 +24,7 @@ import (
 
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "10") // the runs spend their time waiting; the command line still wins
+	_ = flag.Set("rapid.seed", "1")
 	m.Run()
 }
 
@@ -39,8 +40,8 @@ type faulty struct {
 	page      func(n int64, page *messages.Page)
 	ping      func() error
 
-	pushes, publishes, subscribes, pages, pings atomic.Int64
-	server                                      *transport.Server
+	pushes, publishes, subscribes, unsubscribes, pages, pings atomic.Int64
+	server                                                    *transport.Server
 }
 
 // start returns the --node flag for TCP.
@@ -106,6 +107,7 @@ func (f *faulty) Subscribe(ctx context.Context, link messages.Link, request *mes
 }
 
 func (f *faulty) Unsubscribe(ctx context.Context, link messages.Link, request *messages.Unsubscribe) error {
+	f.unsubscribes.Add(1)
 	return f.Service.Unsubscribe(ctx, faultyLink{link, f}, request)
 }
 

@@ -97,27 +97,32 @@ func (h *history) choose(tick int) (*messages.Query, span, error) {
 }
 
 func (h *history) query(tick int, due time.Duration) {
-	tally := h.run.tally
-	h.readers.do(func(conn *client.Conn) error {
+	// Two queries at a time, so that each node is asked in both directions.
+	tally, node := h.run.tally, h.run.nodes[tick/2%len(h.run.nodes)]
+	h.readers.do(node, func(conn *client.Conn) error {
 		query, bounds, err := h.choose(tick)
 		if err != nil {
 			return err
 		}
-		return h.ask(conn, query, bounds)
+		return h.ask(node, conn, query, bounds)
 	}, func(err error) {
 		if err != nil {
-			tally.problem(&tally.failedQueries, "query", err)
+			tally.problem(&tally.failedQueries, node.at("query"), err)
+			node.failedQueries.Add(1)
 			return
 		}
 		tally.answered.Add(1)
+		node.answered.Add(1)
 		if due != untimed {
-			tally.queryLatency.record(h.run.now() - due)
+			took := h.run.now() - due
+			tally.queryLatency.record(took)
+			node.queryLatency.record(took)
 		}
 	})
 }
 
 // ask follows the cursor while messages are missing, since a node may cut pages short.
-func (h *history) ask(conn *client.Conn, query *messages.Query, bounds span) error {
+func (h *history) ask(node *member, conn *client.Conn, query *messages.Query, bounds span) error {
 	ctx, cancel := context.WithTimeout(context.Background(), h.run.plan.Timeout.Std())
 	defer cancel()
 	owed, _ := h.topic.owed(bounds)
@@ -136,6 +141,7 @@ func (h *history) ask(conn *client.Conn, query *messages.Query, bounds span) err
 		missing := owed.size() - owed.shared(found)
 		if query.Cursor = page.GetNext(); missing == 0 || query.Cursor == nil {
 			h.run.tally.missing.Add(missing)
+			node.missing.Add(missing)
 			return nil
 		}
 	}

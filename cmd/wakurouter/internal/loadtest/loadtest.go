@@ -2,11 +2,13 @@
 //
 // A Command becomes a plan, and a run carries the plan out: peers subscribe,
 // messages are published on a schedule, and each peer is judged by what it was
-// owed. The result is printed as a table, as JSON or as a page.
+// owed. The result is printed as a table, as JSON or as a page. A ramp is a
+// series of runs, and a comparison reads two saved results.
 package loadtest
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,21 +17,22 @@ import (
 	"runtime/debug"
 	"strings"
 
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/light"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/textfile"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 	"github.com/wakurouter/wakurouter/store"
-	"github.com/wakurouter/wakurouter/transport/client"
 )
 
 // Command is `wakurouter loadtest`. A nil field takes the scenario's value.
 type Command struct {
-	Node       string        `group:"Node" placeholder:"ADDRESS" help:"The node to test: a multiaddr, an enr: record, or the first that answers of an enrtree:// URL. Without it, a node is started for the run."`
-	NameServer string        `group:"Node" placeholder:"IP[:PORT]" help:"Where that URL is looked up. Default: the system's resolver."`
-	PID        int           `group:"Node" name:"pid" placeholder:"PID" help:"Process id of --node, to measure its CPU, memory and descriptors (Linux)."`
-	Metrics    string        `group:"Node" placeholder:"URL" help:"Prometheus page of --node, to sample its goroutines, and its CPU and memory from afar."`
-	DataDir    textfile.Path `group:"Node" placeholder:"DIR" help:"Data directory of --node, to sample its size."`
-	ServeArgs  []string      `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
+	Node       []string        `group:"Node" sep:"none" placeholder:"ADDRESS" help:"The node to test: a multiaddr, an enr: record, or the first that answers of an enrtree:// URL. Repeat it to spread the load over a fleet. Without it, a node is started for the run."`
+	NameServer string          `group:"Node" placeholder:"IP[:PORT]" help:"Where that URL is looked up. Default: the system's resolver."`
+	CAFile     textfile.Path   `group:"Node" name:"ca-file" placeholder:"FILE" help:"For secure WebSocket, trust the authorities in this PEM file and no others."`
+	PID        []int           `group:"Node" name:"pid" placeholder:"PID" help:"Process id of each --node, to measure its CPU, memory and descriptors (Linux)."`
+	Metrics    []string        `group:"Node" sep:"none" placeholder:"URL" help:"Prometheus page of each --node, to sample its goroutines, and its CPU and memory from afar."`
+	DataDir    []textfile.Path `group:"Node" sep:"none" placeholder:"DIR" help:"Data directory of each --node, to sample its size."`
+	ServeArgs  []string        `arg:"" optional:"" name:"serve-flags" help:"After --, more flags for the node that is started."`
 
 	Scenario   string          `group:"Load" enum:"fanout,churn,stalled,history,mix,faults" default:"fanout" help:"One of fanout, churn, stalled, history, mix and faults."`
 	Duration   *units.Duration `group:"Load" placeholder:"DURATION" help:"How long to measure (10s; 1m in stalled and mix; 2m in faults)."`
@@ -68,10 +71,16 @@ type Command struct {
 	Ping        units.Duration `group:"Peers" default:"1m" help:"How often each peer renews its subscription."`
 	Timeout     units.Duration `group:"Peers" default:"15s" help:"How long to wait for an answer, or for a missing push."`
 
-	MaxP99 units.Duration `group:"Result" name:"max-p99" placeholder:"DURATION" help:"Fail if the p99 latency of pushes or queries is higher."`
+	Ramp      string       `group:"Ramp" enum:"off,rate,peers,queries" default:"off" help:"Vary the rate, peers or queries from run to run, to find the highest load at which nothing is lost and --max-p99 holds."`
+	RampMax   *units.Count `group:"Ramp" placeholder:"N" help:"The highest load to try (100 times the first)."`
+	RampSteps *units.Count `group:"Ramp" placeholder:"N" help:"The most runs to make (16)."`
+
+	MaxP99 units.Duration `group:"Result" name:"max-p99" placeholder:"DURATION" help:"Fail if the p99 latency of pushes or queries is higher (1s in a ramp)."`
 	JSON   bool           `group:"Result" name:"json" help:"Print the result as JSON."`
 	Report textfile.Path  `group:"Result" placeholder:"FILE" help:"Also write the result as one HTML page, with plots."`
 	Quiet  bool           `group:"Result" help:"Show no progress."`
+
+	Compare savedPair `group:"Result" placeholder:"BEFORE AFTER" help:"Run nothing, and compare two runs that were saved by --json or --report."`
 }
 
 // Run carries out the test, and fails if the node does.
@@ -83,15 +92,8 @@ func (c *Command) Run(ctx context.Context) error {
 }
 
 func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
-	if err := c.pinNode(ctx); err != nil {
-		return err
-	}
-	plan, err := c.plan()
-	if err != nil {
-		return err
-	}
-	if err := checkDescriptors(plan.connections(), uint64(store.ReadOpenFiles().Limit)); err != nil {
-		return err
+	if c.Compare != (savedPair{}) {
+		return c.compare(stdout)
 	}
 	if err := checkWritable(string(c.Report)); err != nil {
 		return fmt.Errorf("--report: %w", err)
@@ -99,7 +101,10 @@ func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
 	if c.Quiet {
 		stderr = io.Discard
 	}
-	result, err := c.measure(ctx, plan, newProgress(stderr))
+	result, err := c.test(ctx, newProgress(stderr))
+	if c.CAFile == "" && errors.As(err, new(x509.UnknownAuthorityError)) {
+		return fmt.Errorf("%w (--ca-file names a private authority)", err)
+	}
 	if err != nil {
 		return err
 	}
@@ -117,41 +122,61 @@ func (c *Command) run(ctx context.Context, stdout, stderr io.Writer) error {
 	return err
 }
 
-// pinNode turns a record or a tree into one multiaddr, so that every peer meets the same node in the same way.
-func (c *Command) pinNode(ctx context.Context) error {
-	if !strings.HasPrefix(strings.ToLower(strings.TrimSpace(c.Node)), "enr") {
-		return nil
-	}
-	conn, err := client.Dial(ctx, c.Node, client.Config{NameServer: c.NameServer, Timeout: c.Timeout.Std()})
+// test makes one run, or those of a ramp.
+func (c *Command) test(ctx context.Context, progress *progress) (*result, error) {
+	trust, err := light.Trusting(c.CAFile)
 	if err != nil {
-		return err
+		return nil, fmt.Errorf("--ca-file: %w", err)
 	}
-	c.Node = conn.Address()
-	return conn.Close()
+	if err := c.pinNodes(ctx, trust); err != nil {
+		return nil, err
+	}
+	first, err := c.plan()
+	if err != nil {
+		return nil, err
+	}
+	first.trust = trust
+	openFiles := store.ReadOpenFiles().Limit
+	if err := first.checkDescriptors(openFiles); err != nil {
+		return nil, err
+	}
+	ramp, err := c.ramp(first, openFiles)
+	switch {
+	case err != nil:
+		return nil, err
+	case ramp == nil:
+		return c.measure(ctx, first, progress)
+	}
+	return ramp.climb(ctx, func(step plan) (*result, error) {
+		if !step.startsNode {
+			defer sleep(ctx, rest) // for the nodes to see this step's peers go
+		}
+		return c.measure(ctx, step, progress)
+	}, progress)
 }
 
 func (c *Command) measure(ctx context.Context, plan plan, progress *progress) (*result, error) {
-	if c.Node != "" {
-		node := target{address: strings.TrimSpace(c.Node), pid: c.PID, metrics: metricsURL(c.Metrics), dataDir: string(c.DataDir)}
-		return execute(ctx, plan, node, nil, progress)
+	if !plan.startsNode {
+		return execute(ctx, plan, c.targets(), nil, progress)
 	}
 	child, err := startChild(ctx, plan, c.ServeArgs)
 	if err != nil {
 		return nil, err
 	}
-	result, err := execute(ctx, plan, child.target, child, progress)
+	result, err := execute(ctx, plan, []target{child.target}, child, progress)
 	switch ended := child.stop(); {
 	case ended == nil:
 	case err != nil:
 		err = errors.Join(err, ended)
 	default:
 		result.fail("%v", ended)
+		result.nodeEnded = true
 	}
 	return result, err
 }
 
-func printJSON(w io.Writer, result *result) error {
-	encoded, err := json.Marshal(result)
+func printJSON[T result | comparison](w io.Writer, value *T) error {
+	encoded, err := json.Marshal(value)
 	if err != nil {
 		return err
 	}
@@ -174,15 +199,4 @@ func checkWritable(path string) error {
 		return err
 	}
 	return os.Remove(path)
-}
-
-// spareDescriptors covers the files that are not connections.
-const spareDescriptors = 64
-
-func checkDescriptors(connections int, limit uint64) error {
-	if need := uint64(connections + spareDescriptors); need > limit {
-		return fmt.Errorf("%d connections need %d file descriptors, and the limit is %d: raise it with `ulimit -n %d`, or lower --peers",
-			connections, need, limit, need)
-	}
-	return nil
 }

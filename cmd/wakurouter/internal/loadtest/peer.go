@@ -32,6 +32,7 @@ type peer struct {
 	index    int
 	role     role
 	topic    *topic
+	node     *member
 	identity crypto.PrivKey
 	visit    *visit // nil while it is away
 }
@@ -63,7 +64,7 @@ func (p *peer) live(ctx context.Context) {
 			if err == nil {
 				break
 			}
-			p.run.tally.problem(&p.run.tally.failedRequests, "rejoin", err)
+			p.run.tally.problem(&p.run.tally.failedRequests, p.node.at("rejoin"), err)
 			sleep(ctx, rejoinPause)
 		}
 	}
@@ -98,7 +99,7 @@ func (p *peer) leave(way int) {
 	p.visit.settle()
 	if p.role == churning && way == unsubscribes {
 		if err := p.visit.conn.Unsubscribe(context.Background(), p.run.plan.PubsubTopic, p.topic.name); err != nil {
-			p.run.tally.problem(&p.run.tally.failedRequests, "unsubscribe", err)
+			p.run.tally.problem(&p.run.tally.failedRequests, p.node.at("unsubscribe"), err)
 		}
 	}
 	p.visit.close()

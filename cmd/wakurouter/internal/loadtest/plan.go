@@ -2,10 +2,9 @@ package loadtest
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
@@ -24,6 +23,7 @@ const (
 // plan is a checked Command, with the scenario's values filled in.
 type plan struct {
 	Scenario   string         `json:"scenario"`
+	Nodes      int            `json:"nodes,omitempty"`
 	Duration   units.Duration `json:"duration"`
 	Warmup     units.Duration `json:"warmup"`
 	Peers      int            `json:"peers"`
@@ -60,6 +60,11 @@ type plan struct {
 	Ping        units.Duration `json:"ping"`
 	Timeout     units.Duration `json:"timeout"`
 	MaxP99      units.Duration `json:"max_p99,omitempty"`
+
+	startsNode bool
+	trust      *tls.Config
+	// unsubscribes has the peers do so at the end, or a ramp's steps would pile up in the nodes.
+	unsubscribes bool
 }
 
 // scenario holds the defaults that set one scenario apart.
@@ -88,13 +93,14 @@ var scenarios = map[string]scenario{
 }
 
 func (c *Command) plan() (plan, error) {
-	preset := scenarios[c.Scenario]
-	if c.Node != "" {
+	preset, nodes := scenarios[c.Scenario], len(c.addresses())
+	if nodes > 0 {
 		preset.restartEvery = 0
 	}
 	peers := countOr(c.Peers, preset.peers)
 	share := func(percent int) int { return (min(peers, maxCount)*percent + 99) / 100 }
 	p := plan{
+		Nodes: max(nodes, 1), startsNode: nodes == 0,
 		Scenario: c.Scenario, Duration: *cmp.Or(c.Duration, &preset.duration), Warmup: c.Warmup,
 		Peers: peers, Topics: int(c.Topics), Popularity: c.Popularity,
 		Payload: int(c.Payload), Rate: c.Rate, Burst: int(c.Burst), Publishers: int(c.Publishers), Ephemeral: c.Ephemeral,
@@ -110,7 +116,7 @@ func (c *Command) plan() (plan, error) {
 	if p.Queries == 0 {
 		p.Readers, p.Preload = 0, 0
 	}
-	return p, cmp.Or(c.checkNode(), p.checkLoad(), p.checkHistory())
+	return p, cmp.Or(c.checkNodes(), p.checkLoad(), p.checkHistory(), p.checkSpread())
 }
 
 func countOr(given *units.Count, otherwise int) int {
@@ -120,41 +126,11 @@ func countOr(given *units.Count, otherwise int) int {
 	return int(*given)
 }
 
-func (c *Command) transport() string {
-	if c.Node != "" {
-		return transportOf(c.Node)
-	}
-	return cmp.Or(unlessAuto(c.Transport), "tcp")
-}
-
-func transportOf(address string) string {
-	if parts := strings.Split(address, "/"); slices.Contains(parts, "ws") || slices.Contains(parts, "wss") {
-		return "ws"
-	}
-	return "tcp"
-}
-
 func unlessAuto(choice string) string {
 	if choice == "auto" {
 		return ""
 	}
 	return choice
-}
-
-func (c *Command) checkNode() error {
-	switch {
-	case len(c.ServeArgs) > 0 && !strings.HasPrefix(c.ServeArgs[0], "-"):
-		return fmt.Errorf("%q is not a flag: name a node with --node, and a scenario with --scenario", c.ServeArgs[0])
-	case c.Node == "" && (c.PID != 0 || c.Metrics != "" || c.DataDir != ""):
-		return errors.New("--pid, --metrics and --data-dir describe the node that --node names, and none is named")
-	case c.Node != "" && len(c.ServeArgs) > 0:
-		return errors.New("flags after -- are for a node that the test starts, but --node names one that is running")
-	case c.Node != "" && c.RestartEvery != nil && *c.RestartEvery != 0:
-		return errors.New("--restart-every is for a node that the test starts: it never restarts the one that --node names")
-	case c.Transport != "auto" && c.Transport != c.transport():
-		return fmt.Errorf("--transport is %s, but the address of --node is for %s", c.Transport, c.transport())
-	}
-	return nil
 }
 
 func (p plan) checkLoad() error {
@@ -191,6 +167,16 @@ func (p plan) checkHistory() error {
 		within("--preload", p.Preload, p.PageSize, maxCount))
 }
 
+// checkSpread refuses a load that would leave a node out of a part of the test.
+func (p plan) checkSpread() error {
+	for i, n := range []int{p.Peers, p.Publishers, p.Readers} {
+		if n > 0 && n < p.Nodes {
+			return fmt.Errorf("%s is %d, which is less than one for each of the %d nodes", []string{"--peers", "--publishers", "--readers"}[i], n, p.Nodes)
+		}
+	}
+	return nil
+}
+
 func within[N int | float64](flag string, value, least, most N) error {
 	if value >= least && value <= most {
 		return nil
@@ -200,12 +186,15 @@ func within[N int | float64](flag string, value, least, most N) error {
 
 func (p plan) hasFaults() bool { return p.FaultEvery > 0 || p.RestartEvery > 0 }
 
-func (p plan) connections() int {
-	live := p.Peers + p.Publishers + p.Readers
-	if p.FaultEvery > 0 {
-		return live + p.Peers // a dead link stays open beside the next
-	}
-	return live
+// nodes allows for a saved plan that does not say.
+func (p plan) nodes() int { return max(p.Nodes, 1) }
+
+// withPeers keeps the shares of churning and stalled peers.
+func (p plan) withPeers(peers int) plan {
+	share := func(n int) int { return int(int64(n) * int64(peers) / int64(max(p.Peers, 1))) }
+	p.Churning, p.Stalled = share(p.Churning), share(p.Stalled)
+	p.Peers = peers
+	return p
 }
 
 func (p plan) clientConfig() client.Config {
@@ -215,6 +204,7 @@ func (p plan) clientConfig() client.Config {
 		Filter:           client.Filter(p.Filter),
 		Store:            client.Store(unlessAuto(p.Dialect)),
 		Agent:            p.Agent,
+		TLS:              p.trust,
 		OnePushPerStream: p.Client == "one-push",
 	}
 }

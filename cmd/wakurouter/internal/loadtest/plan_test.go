@@ -1,6 +1,7 @@
 package loadtest
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -14,34 +15,59 @@ import (
 
 func TestFlagsThatMakeNoSense(t *testing.T) {
 	for flags, cause := range map[string]string{
-		"--peers 0":                            "nothing to measure",
-		"--peers 2M":                           "--peers must be from 0 to 1,000,000, not 2000000",
-		"--duration 0":                         "more than zero",
-		"--rate 0":                             "--rate must be from 0.001",
-		"--rate NaN":                           "--rate must be",
-		"--queries=-1":                         "--queries must be",
-		"--burst 0":                            "--burst must be from 1 to 1,024",
-		"--topics 0":                           "--topics must be",
-		"--publishers 0":                       "--publishers must be",
-		"--payload 19":                         "from 20 to 2,097,024",
-		"--payload 2MiB":                       "from 20 to 2,097,024",
-		"--peers 10 --churning 6 --stalled 5":  "more than the 10 of --peers",
-		"--scenario history --readers 0":       "--readers must be",
-		"--scenario history --page-size 101":   "--page-size must be from 1 to 100",
-		"--scenario history --preload 19":      "--preload must be from 20",
-		"--scenario history --history-age 1s":  "at least 5s",
-		"--scenario faults --churning 1":       "give --restart-every 0",
-		"--node /tcp/1 --restart-every 1m":     "never restarts the one that --node names",
-		"--pid 1":                              "none is named",
-		"churn":                                "a scenario with --scenario",
-		"--node /tcp/1 -- --store off":         "--node names one that is running",
-		"--node /tcp/1/tls/ws --transport tcp": "is for ws",
+		"--peers 0":                               "nothing to measure",
+		"--peers 2M":                              "--peers must be from 0 to 1,000,000, not 2000000",
+		"--duration 0":                            "more than zero",
+		"--rate 0":                                "--rate must be from 0.001",
+		"--rate NaN":                              "--rate must be",
+		"--queries=-1":                            "--queries must be",
+		"--burst 0":                               "--burst must be from 1 to 1,024",
+		"--topics 0":                              "--topics must be",
+		"--publishers 0":                          "--publishers must be",
+		"--payload 19":                            "from 20 to 2,097,024",
+		"--payload 2MiB":                          "from 20 to 2,097,024",
+		"--peers 10 --churning 6 --stalled 5":     "more than the 10 of --peers",
+		"--scenario history --readers 0":          "--readers must be",
+		"--scenario history --page-size 101":      "--page-size must be from 1 to 100",
+		"--scenario history --preload 19":         "--preload must be from 20",
+		"--scenario history --history-age 1s":     "at least 5s",
+		"--scenario faults --churning 1":          "give --restart-every 0",
+		"--node /tcp/1 --restart-every 1m":        "never restarts the one that --node names",
+		"--pid 1":                                 "none is named",
+		"--node a --node b --pid 1":               "there are 2 of --node and 1 of --pid",
+		"--node a --metrics b --metrics c":        "there are 1 of --node and 2 of --metrics",
+		"--node a --node= --node b":               "address 2 of --node is empty",
+		"--node a,b,c --publishers 2":             "--publishers is 2, which is less than one for each of the 3 nodes",
+		"--node /tcp/1,/tcp/2/ws --transport tcp": "is for tcp and ws",
+		strings.Repeat("--node a ", 33):           "nodes must be from 1 to 32",
+		"churn":                                   "a scenario with --scenario",
+		"--node /tcp/1 -- --store off":            "--node names one that is running",
+		"--node /tcp/1/tls/ws --transport tcp":    "is for ws",
 	} {
 		_, err := parse(t, flags).plan()
 		wantError(t, err, cause)
 	}
-	wantError(t, checkDescriptors(10_016, 1024), "the limit is 1024: raise it with `ulimit -n 10080`")
-	must(t, checkDescriptors(10_016, 10_080))
+}
+
+func TestTheAdviceOnDescriptorsIsTheLeastThatWorks(t *testing.T) {
+	for flags, want := range map[string]struct{ need, fit int }{
+		"--peers 400":                {1664, 48},
+		"--peers 10k":                {15_146, 48},
+		"--peers 400 --node a":       {480, 176},
+		"--scenario churn":           {3413, 40},
+		"--scenario faults --node a": {2080, 88},
+	} {
+		p, err := parse(t, flags).plan()
+		must(t, err)
+		wantError(t, p.checkDescriptors(256), fmt.Sprintf("the limit is 256: raise it with `ulimit -n %d`", want.need))
+		wantError(t, p.checkDescriptors(256), fmt.Sprint("or lower --peers to ", want.fit))
+		wantError(t, p.checkDescriptors(want.need-1), "ulimit")
+		must(t, p.checkDescriptors(want.need))
+		must(t, p.withPeers(want.fit).checkDescriptors(256))
+	}
+	p, err := parse(t, "--peers 816 --node a,b").plan()
+	must(t, err)
+	wantError(t, p.checkDescriptors(256), "a wakurouter node needs 1664 for its part")
 }
 
 func TestTheLargestPayloadMakesAValidMessage(t *testing.T) {

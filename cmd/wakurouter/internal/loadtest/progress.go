@@ -59,6 +59,13 @@ func (p *progress) show(stage string, done, total int64, status string) {
 	_ = p.bar.Set64(min(done, total)) // progress is not worth failing for
 }
 
+// note prints a line that stays.
+func (p *progress) note(line string) {
+	p.clear()
+	p.stage = ""
+	fmt.Fprintln(p.out, line)
+}
+
 func (p *progress) clear() {
 	if p.bar != nil {
 		_ = p.bar.Clear()

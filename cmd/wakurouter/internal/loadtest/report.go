@@ -2,6 +2,7 @@ package loadtest
 
 import (
 	"bytes"
+	"cmp"
 	_ "embed"
 	"encoding/json"
 	"fmt"
@@ -21,7 +22,10 @@ type page struct {
 	Tiles    []row
 	Rows     []row
 	Charts   []*chart
+	Grids    []grid
 	Settings string
+	// Saved is the result for --compare to read.
+	Saved string
 }
 
 func writeReport(path string, r *result) error {
@@ -33,8 +37,14 @@ func writeReport(path string, r *result) error {
 	if err != nil {
 		return err
 	}
+	brief := *r
+	brief.Samples = nil
+	saved, err := json.Marshal(brief)
+	if err != nil {
+		return err
+	}
 	var html bytes.Buffer
-	if err := layout.Execute(&html, page{r, r.outcome(), r.tiles(), r.rows(), r.charts(), string(settings)}); err != nil {
+	if err := layout.Execute(&html, page{r, outcome(r.Passed), r.tiles(), r.rows(), r.charts(), r.grids(), string(settings), string(saved)}); err != nil {
 		return err
 	}
 	return os.WriteFile(path, html.Bytes(), 0o644)
@@ -47,6 +57,9 @@ func (r *result) tiles() []row {
 		if known {
 			tiles = append(tiles, row{name, value})
 		}
+	}
+	if r.Ramp != nil {
+		add(true, "highest load", r.Ramp.highest())
 	}
 	pushed, queried := r.Plan.Peers > 0, r.Plan.Queries > 0
 	add(pushed, "pushes a second", figure(r.Pushes.PerSecond))
@@ -78,6 +91,7 @@ func (r *result) charts() []*chart {
 		return r.series(name, func(s sample) (float64, bool) { cores, total := value(s); return cores, total > 0 })
 	}
 	return slices.DeleteFunc([]*chart{
+		r.Ramp.chart(),
 		r.latencyOverTime("Push latency", func(s sample) *latency { return s.PushLatency }),
 		r.latencyByPercentile(),
 		r.overTime("Pushes a second", asFigure, r.series("received", func(s sample) (float64, bool) { return s.Pushes, r.Plan.Peers > 0 })),
@@ -95,6 +109,20 @@ func (r *result) charts() []*chart {
 		r.overTime("Node disk", asBytes, known("data directory", func(s sample) float64 { return s.Node.Disk })),
 		r.overTime("Tester memory", asBytes, known("resident", func(s sample) float64 { return s.Tester.Memory })),
 	}, func(c *chart) bool { return c == nil })
+}
+
+// chart plots the steps that were timed, in the order of their loads.
+func (a *rampResult) chart() *chart {
+	if a == nil {
+		return nil
+	}
+	p99, most := series{name: "p99"}, 0.0
+	for _, step := range slices.SortedFunc(slices.Values(a.Steps), func(x, y rampStep) int { return cmp.Compare(x.Load, y.Load) }) {
+		if step.P99 > 0 {
+			p99.points, most = append(p99.points, point{step.Load, step.P99, "p99 at " + a.amount(step.Load)}), step.Load
+		}
+	}
+	return draw("Latency by --"+a.Varies, asFigure.axisTo(most, 6), asMillis, p99)
 }
 
 func (r *result) series(name string, value func(sample) (y float64, known bool)) series {

@@ -17,7 +17,7 @@ type outages struct {
 	// down is held from a restart's signal until the node serves again.
 	down sync.RWMutex
 
-	mu    sync.Mutex // also guards the process and the metrics of the run's node
+	mu    sync.Mutex // also guards the process and the metrics of the run's nodes
 	began []time.Duration
 }
 
@@ -51,11 +51,11 @@ func (o *outages) begin(at time.Duration) era {
 
 func (o *outages) end() { o.down.Unlock() }
 
-// watched is the node as it runs now.
-func (r *run) watched() target {
+// watched is a node as it runs now.
+func (r *run) watched(node *member) target {
 	r.outages.mu.Lock()
 	defer r.outages.mu.Unlock()
-	return r.node
+	return node.target
 }
 
 // keepRestarting leaves the node a whole period between one restart's end and the next.
@@ -84,7 +84,8 @@ func (r *run) restart(ctx context.Context, signal os.Signal) error {
 	r.tally.downtime.record(r.now() - began)
 
 	r.outages.mu.Lock()
-	r.node.pid, r.node.metrics, r.node.spentCPU = r.child.pid, r.child.metrics, r.child.spentCPU
+	node := r.nodes[0]
+	node.pid, node.metrics, node.spentCPU = r.child.pid, r.child.metrics, r.child.spentCPU
 	r.outages.mu.Unlock()
 
 	if r.history != nil {

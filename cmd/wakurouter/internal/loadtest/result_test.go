@@ -20,7 +20,7 @@ func finished(t *testing.T) (*run, marks) {
 	t.Helper()
 	p, err := parse(t, "").plan()
 	must(t, err)
-	r := &run{plan: p, tally: newTally(), peers: make([]*peer, p.Peers)}
+	r := &run{plan: p, nodes: newMembers([]target{{address: "/ip4/127.0.0.1/tcp/1"}}), tally: newTally(), peers: make([]*peer, p.Peers)}
 	r.tally.joins.Store(uint64(p.Peers))
 	r.tally.pushLatency.record(20 * time.Millisecond)
 	return r, marks{
@@ -49,6 +49,7 @@ func TestWarnings(t *testing.T) {
 		"1.9 of its 2 cores":     func(r *result) { r.Tester.Cores = 1.9 },
 		"up to 30 ms late":       func(r *result) { r.Tester.Lag = &latency{P99: 25, Max: 30} },
 		"needs 80 ms to read":    func(r *result) { r.Tester.Cores = 0.8 },
+		"shares with the node":   func(r *result) { r.Node.Child, r.Node.Cores, r.Tester.Cores = true, 1.1, 0.7 },
 		"too little CPU":         func(r *result) { r.Node.CPUSeconds = 0.1 },
 		"their own buffers held": func(r *result) { r.Plan.Stalled = 1 },
 	} {
@@ -132,6 +133,30 @@ func TestUsageFromMetricsAndDisk(t *testing.T) {
 	}
 	for path, cause := range map[string]string{"/other": "no process_*", "/page": "not a Prometheus page", "/": "status 401"} {
 		wantError(t, target{metrics: metricsURL(server.URL + path)}.check(), cause)
+	}
+}
+
+func TestAVersionIsReadFromMetrics(t *testing.T) {
+	for page, want := range map[string]string{
+		`wakurouter_build_info{version="v1.2.3"} 1`: "v1.2.3",
+		`waku_version{version="v0.37.1\nx"} 1.0`:    `v0.37.1\nx`,
+		`go_goroutines 1`:                           "",
+	} {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, page) }))
+		if got := (target{metrics: server.URL}).describe(); got.Version != want || got.Flags != nil {
+			t.Errorf("%s: got %+v", page, got)
+		}
+		server.Close()
+	}
+}
+
+func TestAFleetsUsageIsKnownOnlyIfEveryNodesIs(t *testing.T) {
+	watched := usage{CPU: 2, Memory: 10, Disk: 5}
+	if got := total([]usage{watched, {Memory: 20}}); got != (usage{CPU: 2, Memory: 30}) {
+		t.Errorf("got %+v", got)
+	}
+	if got := total([]usage{watched, {}}); got != (usage{}) {
+		t.Errorf("got %+v", got)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,7 +27,7 @@ const (
 // run is one execution of a plan.
 type run struct {
 	plan     plan
-	node     target
+	nodes    []*member
 	child    *child // nil with --node
 	outages  outages
 	progress *progress
@@ -47,14 +48,14 @@ type run struct {
 func (r *run) now() time.Duration { return time.Since(r.epoch) }
 
 // execute returns an error if the load could not begin, and otherwise a result.
-func execute(ctx context.Context, plan plan, node target, child *child, progress *progress) (*result, error) {
-	r := &run{plan: plan, node: node, child: child, progress: progress, tally: newTally(), epoch: time.Now()}
+func execute(ctx context.Context, plan plan, targets []target, child *child, progress *progress) (*result, error) {
+	r := &run{plan: plan, nodes: newMembers(targets), child: child, progress: progress, tally: newTally(), epoch: time.Now()}
 	ctx, r.abort = context.WithCancelCause(ctx)
 	r.ended, r.dials = ctx, make(chan struct{}, parallelJoins)
 	defer r.close()
 
 	var marks marks
-	if err := node.check(); err != nil {
+	if err := r.meetNodes(); err != nil {
 		return nil, err
 	}
 	runID := strings.ToLower(rand.Text()[:8]) // keeps runs against one node apart
@@ -66,7 +67,7 @@ func execute(ctx context.Context, plan plan, node target, child *child, progress
 		return nil, err
 	}
 	marks.joining = r.now() - marks.empty.at
-	if node.pid != 0 || node.metrics != "" {
+	if slices.ContainsFunc(targets, func(t target) bool { return t.pid != 0 || t.metrics != "" }) {
 		sleep(ctx, rest)
 	}
 	marks.idle = r.read()
@@ -88,19 +89,54 @@ type marks struct {
 	joining     time.Duration
 }
 
+// of returns the marks of one node.
+func (m marks) of(node int) marks {
+	return marks{empty: m.empty.each[node], idle: m.idle.each[node], begin: m.begin.each[node], end: m.end.each[node]}
+}
+
+// meetNodes checks that each can be watched, and learns what it is.
+func (r *run) meetNodes() error {
+	for _, node := range r.nodes {
+		if err := node.check(); err != nil {
+			return fmt.Errorf("%s%w", when(node.label != "", node.label+": "), err)
+		}
+		if r.child != nil {
+			node.about = r.child.about()
+		} else {
+			node.about = node.describe()
+		}
+	}
+	return nil
+}
+
 // prepare connects the publishers, and chooses the pubsub topic.
 func (r *run) prepare(ctx context.Context) (err error) {
 	if r.publishers, err = r.dialPool(ctx, r.plan.Publishers); err != nil {
 		return err
 	}
 	if r.plan.PubsubTopic == "" {
-		cluster, err := r.publishers.conns[0].Cluster(ctx)
-		if err != nil {
-			return err
-		}
-		r.plan.PubsubTopic = cluster.Topics()[0]
+		r.plan.PubsubTopic, err = r.sharedTopic(ctx)
 	}
-	return nil
+	return err
+}
+
+// sharedTopic is the first pubsub topic that every node serves.
+func (r *run) sharedTopic(ctx context.Context) (string, error) {
+	var shared []string
+	for i, node := range r.nodes {
+		cluster, err := r.publishers.next(node).Cluster(ctx)
+		if err != nil {
+			return "", err
+		}
+		served := cluster.Topics()
+		if i == 0 {
+			shared = slices.Clone(served)
+		}
+		if shared = slices.DeleteFunc(shared, func(topic string) bool { return !slices.Contains(served, topic) }); len(shared) == 0 {
+			return "", fmt.Errorf("%s, in cluster %d, shares no shard with the nodes before it: name a topic that all serve with --pubsub-topic", nodeName(i), cluster.ID)
+		}
+	}
+	return shared[0], nil
 }
 
 func (r *run) prepareHistory(ctx context.Context, runID string) error {
@@ -109,19 +145,24 @@ func (r *run) prepareHistory(ctx context.Context, runID string) error {
 	}
 	readers, err := r.dialPool(ctx, r.plan.Readers)
 	if err != nil {
-		return err
+		return joinError{err}
 	}
 	r.history = &history{run: r, topic: newTopic(runID, "history"), readers: readers}
 	return r.history.preload(ctx)
 }
 
+// joinError means that the nodes were there, and not all the peers and readers got in.
+type joinError struct{ error }
+
+func (e joinError) Unwrap() error { return e.error }
+
 func (r *run) joinAll(ctx context.Context, runID string) error {
-	topics, roles := map[int]*topic{}, r.plan.roleOfEachPeer()
+	topics, roles, nodes := map[int]*topic{}, r.plan.roleOfEachPeer(), r.plan.nodeOfEachPeer()
 	for index, rank := range r.plan.topicOfEachPeer() {
 		if topics[rank] == nil {
 			topics[rank] = newTopic(runID, strconv.Itoa(rank))
 		}
-		r.peers = append(r.peers, &peer{run: r, index: index, role: roles[index], topic: topics[rank]})
+		r.peers = append(r.peers, &peer{run: r, index: index, role: roles[index], topic: topics[rank], node: r.nodes[nodes[index]]})
 	}
 	joins, joining := errgroup.WithContext(ctx)
 	joins.SetLimit(parallelJoins)
@@ -140,7 +181,7 @@ func (r *run) joinAll(ctx context.Context, runID string) error {
 		err = fmt.Errorf("%w (this machine has no local port left: widen net.ipv4.ip_local_port_range)", err)
 	}
 	if err != nil {
-		return fmt.Errorf("only %d of %d peers could subscribe: %w", r.tally.joins.Load(), len(r.peers), err)
+		return joinError{fmt.Errorf("only %d of %d peers could subscribe: %w", r.tally.joins.Load(), len(r.peers), err)}
 	}
 	return nil
 }
@@ -180,7 +221,24 @@ func (r *run) settle(chosen func(*peer) bool) {
 	settling.Wait()
 }
 
+// unsubscribeAll is a courtesy to the nodes, and no part of the test.
+func (r *run) unsubscribeAll() {
+	ctx, cancel := context.WithTimeout(r.ended, r.plan.Timeout.Std())
+	defer cancel()
+	var leaving errgroup.Group
+	leaving.SetLimit(parallelJoins)
+	for _, p := range r.peers {
+		if p.visit != nil {
+			leaving.Go(func() error { return p.visit.conn.Unsubscribe(ctx, r.plan.PubsubTopic, p.topic.name) })
+		}
+	}
+	_ = leaving.Wait()
+}
+
 func (r *run) closeVisits() {
+	if r.plan.unsubscribes {
+		r.unsubscribeAll()
+	}
 	for _, p := range r.peers {
 		if p.visit != nil {
 			p.visit.close()

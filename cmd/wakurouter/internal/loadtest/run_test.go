@@ -135,7 +135,7 @@ func TestARefusedMessageIsNotOwed(t *testing.T) {
 	}}
 	res := runTest(t.Context(), t, node.start(t))
 	wantFailures(t, res, "publishes refused or unanswered: 5")
-	if res.Pushes.Owed != 75 || res.Errors[`publish: the node answered 429: "slow down"`] != 5 {
+	if res.Pushes.Owed != 75 || res.Refused != 5 || res.Errors[`publish: the node answered 429: "slow down"`] != 5 {
 		t.Errorf("got %+v and %v", res.Pushes, res.Errors)
 	}
 }

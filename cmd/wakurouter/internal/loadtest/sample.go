@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"sync"
 	"time"
 )
 
@@ -15,14 +16,24 @@ const maxSamples = 360
 type reading struct {
 	at              time.Duration
 	pushes, queries uint64
-	node, tester    usage
+	node, tester    usage // of all the nodes together, and of the tester
+	// each has the pushes, queries and usage of every node by itself.
+	each []reading
 }
 
 func (r *run) read() reading {
 	tester, _ := processUsage(os.Getpid()) // unknown outside Linux
 	tester.CPU, tester.Goroutines = ownCPU().Seconds(), float64(runtime.NumGoroutine())
-	node := r.watched().usage()
-	return reading{at: r.now(), pushes: r.tally.received.Load(), queries: r.tally.answered.Load(), node: node, tester: tester}
+	each, usages := make([]reading, len(r.nodes)), make([]usage, len(r.nodes))
+	var reads sync.WaitGroup
+	for i, node := range r.nodes {
+		reads.Go(func() {
+			usages[i] = r.watched(node).usage()
+			each[i] = reading{at: r.now(), pushes: node.received.Load(), queries: node.answered.Load(), node: usages[i]}
+		})
+	}
+	reads.Wait()
+	return reading{at: r.now(), pushes: r.tally.received.Load(), queries: r.tally.answered.Load(), node: total(usages), tester: tester, each: each}
 }
 
 // rates are the changes between two readings, a second.
@@ -81,6 +92,9 @@ func (r *run) sampleUntil(ctx context.Context) (samples []sample) {
 		s := sample{
 			Seconds: (now.at - start).Seconds(), rates: now.since(last), Node: now.node, Tester: now.tester,
 			PushLatency: r.tally.pushLatency.takeRecent(), QueryLatency: r.tally.queryLatency.takeRecent(),
+		}
+		for i, node := range r.nodes {
+			node.peakMemory = max(node.peakMemory, now.each[i].node.Memory)
 		}
 		samples, last = append(samples, s), now
 		if elapsed := (now.at - start).Round(time.Second); elapsed <= length {

@@ -73,16 +73,19 @@ func (r *run) publishBurst(tick int, due time.Duration) {
 
 // publish blocks only while too many publishes await their answer.
 func (r *run) publish(topic *topic, number uint64, due time.Duration, message *messages.WakuMessage) {
-	r.publishers.do(func(conn *client.Conn) error {
+	node := r.nodes[topic.origin(number, len(r.nodes))]
+	r.publishers.do(node, func(conn *client.Conn) error {
 		_, err := conn.Publish(context.Background(), r.plan.PubsubTopic, message)
 		return err
 	}, func(err error) {
 		topic.answer(number, err == nil)
 		if err != nil {
-			r.tally.problem(&r.tally.failedPublishes, "publish", err)
+			r.tally.problem(&r.tally.failedPublishes, node.at("publish"), err)
+			node.failedPublishes.Add(1)
 			return
 		}
 		r.tally.accepted.Add(1)
+		node.accepted.Add(1)
 		if due != untimed {
 			r.tally.publishLatency.record(r.now() - due)
 		}

@@ -67,10 +67,13 @@ func (s spans) size() (n uint64) {
 	return n
 }
 
-// shared counts the members that are also in other.
-func (s spans) shared(other spans) (n uint64) {
+// common returns the members that are also in other.
+func (s spans) common(other spans) (both spans) {
 	for _, one := range s {
-		n += other.clip(one).size()
+		both = append(both, other.clip(one)...)
 	}
-	return n
+	return both
 }
+
+// shared counts the members that are also in other.
+func (s spans) shared(other spans) uint64 { return s.common(other).size() }

@@ -1,7 +1,6 @@
 package loadtest
 
 import (
-	"flag"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -10,9 +9,6 @@ import (
 )
 
 func TestSpansAgreeWithASet(t *testing.T) {
-	if seed := flag.Lookup("rapid.seed").Value; seed.String() == "0" {
-		must(t, seed.Set("1"))
-	}
 	number := rapid.Uint64Range(0, 40)
 	build := func(t *rapid.T) (spans, map[uint64]bool) {
 		var s spans

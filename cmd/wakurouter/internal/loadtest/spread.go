@@ -39,6 +39,20 @@ func (p plan) roleOfEachPeer() []role {
 	return roles
 }
 
+// nodeOfEachPeer deals out one role after the other, so that every node has its share of each.
+func (p plan) nodeOfEachPeer() []int {
+	nodes, roles, dealt := make([]int, p.Peers), p.roleOfEachPeer(), 0
+	for _, dealing := range []role{steady, churning, stalled} {
+		for peer, role := range roles {
+			if role == dealing {
+				nodes[peer] = dealt % p.nodes()
+				dealt++
+			}
+		}
+	}
+	return nodes
+}
+
 // scatter maps 0, 1, 2… to points of [0, 1) that cover it evenly at every stage.
 func scatter(n int) float64 {
 	_, fraction := math.Modf(float64(n) * math.Phi)

@@ -1,49 +1,98 @@
 package loadtest
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
 	"math"
 	"slices"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/units"
 )
 
 // row is a line of the table, in the terminal and on the page.
 type row struct{ Name, Value string }
 
-func printTable(out io.Writer, r *result) error {
-	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	rows := r.rows()
-	for _, warning := range r.Warnings {
-		rows = append(rows, row{"warning", warning})
+// rows leaves out what has nothing to say.
+type rows []row
+
+func (r *rows) add(name string, parts ...string) {
+	if parts = slices.DeleteFunc(parts, func(part string) bool { return part == "" }); len(parts) > 0 {
+		*r = append(*r, row{name, strings.Join(parts, ", ")})
 	}
-	for _, row := range append(rows, row{"result", r.outcome()}) {
-		fmt.Fprintf(w, "%s\t%s\n", row.Name, printable.Line(row.Value))
-	}
-	return w.Flush()
 }
 
-func (r *result) outcome() string {
-	if r.Passed {
+// printTable puts the lines of each node and each step first, so that the verdict is last.
+func printTable(out io.Writer, r *result) error {
+	all := r.rows()
+	for _, warning := range r.Warnings {
+		all.add("warning", warning)
+	}
+	all.add("result", outcome(r.Passed))
+	var summary grid
+	for _, row := range all {
+		summary = append(summary, []string{row.Name, row.Value})
+	}
+	return printGrids(out, append(r.grids(), summary)...)
+}
+
+func outcome(passed bool) string {
+	if passed {
 		return "passed"
 	}
 	return "FAILED"
 }
 
-func (r *result) rows() []row {
-	var rows []row
-	add := func(name string, parts ...string) {
-		if parts = slices.DeleteFunc(parts, func(part string) bool { return part == "" }); len(parts) > 0 {
-			rows = append(rows, row{name, strings.Join(parts, ", ")})
-		}
+// grids begin with their headings.
+func (r *result) grids() []grid {
+	if r.Ramp == nil {
+		return r.fleetGrids()
 	}
+	return append([]grid{r.Ramp.grid()}, r.fleetGrids()...)
+}
+
+func (r *result) rows() rows {
+	var all rows
+	if r.Node.Address != "" { // or else no step of a ramp got as far as its load
+		all = append(r.testedRows(), r.figureRows()...)
+	}
+	if r.Ramp != nil {
+		all.add("highest load", r.Ramp.highest(), when(r.Ramp.Highest > 0, fmt.Sprint("with no loss and a p99 within ", r.Plan.MaxP99)))
+		all.add("limit", r.Ramp.limit())
+	}
+	return all
+}
+
+// testedRows say what was tested, and by what.
+func (r *result) testedRows() (all rows) {
+	describe := func(name, place string, node about) {
+		all.add(name, place, "version "+cmp.Or(node.Version, "unknown"))
+		all.add(name+" flags", strings.Join(node.Flags, " "))
+	}
+	all.add("tester", "version "+r.Tester.Version)
+	switch {
+	case r.Node.Child:
+		describe("node", "started for the run", r.Node.about)
+	case len(r.Nodes) == 0:
+		describe("node", withoutID(r.Node.Address), r.Node.about)
+	}
+	for i, node := range r.Nodes {
+		describe(nodeName(i), withoutID(node.Address), node.about)
+	}
+	return all
+}
+
+func withoutID(address string) string {
+	place, _, _ := strings.Cut(address, "/p2p/")
+	return place
+}
+
+func (r *result) figureRows() (all rows) {
+	add := all.add
 	p, pushes, queries, node := r.Plan, r.Pushes, r.Queries, r.Node
 	add("scenario", fmt.Sprintf("%s for %v", p.Scenario, p.Duration), units.Size(p.Payload).String()+" payloads",
 		p.Transport, unlessAuto(p.Muxer))
@@ -58,6 +107,10 @@ func (r *result) rows() []row {
 	if p.Peers > 0 {
 		add("pushes", count(pushes.Delivered)+" delivered", count(pushes.Lost)+" lost", count(pushes.Duplicated)+" duplicated",
 			when(p.hasFaults(), count(pushes.Repeated)+" repeated as a fault allows"), some(pushes.Stray, "stray"), some(pushes.Forfeited, "forfeited"), figure(pushes.PerSecond)+"/s")
+		if local, relayed := r.byPath(); local.Lost+relayed.Lost > 0 {
+			add("lost", count(local.Lost)+" of "+count(local.Owed)+" published at the peer's own node",
+				count(relayed.Lost)+" of "+count(relayed.Owed)+" published at another")
+		}
 		add("push latency", pushes.Latency.String())
 	}
 	if faults := r.Faults; p.hasFaults() {
@@ -71,15 +124,16 @@ func (r *result) rows() []row {
 			some(queries.Wrong, "wrong"), figure(queries.PerSecond)+"/s")
 		add("query latency", queries.Latency.String())
 	}
-	add("node CPU", when(node.CPUPerPush > 0, figure(node.CPUPerPush)+" µs a push"),
+	whose := cmp.Or(when(len(r.Nodes) > 0, "fleet"), "node")
+	add(whose+" CPU", when(node.CPUPerPush > 0, figure(node.CPUPerPush)+" µs a push"),
 		when(node.CPUPerQuery > 0, figure(node.CPUPerQuery)+" µs a query"), when(node.Cores > 0, fmt.Sprintf("%.2f cores", node.Cores)))
-	add("node memory", when(node.PerPeer > 0, byteSize(node.PerPeer)+" an idle peer"), when(node.PeakMemory > 0, byteSize(node.PeakMemory)+" at most"))
+	add(whose+" memory", when(node.PerPeer > 0, byteSize(node.PerPeer)+" an idle peer"), when(node.PeakMemory > 0, byteSize(node.PeakMemory)+" at most"))
 	add("tester CPU", when(r.Tester.CPUPerPush > 0, figure(r.Tester.CPUPerPush)+" µs a push"),
 		when(r.Tester.Cores > 0, fmt.Sprintf("%.2f of %d cores", r.Tester.Cores, r.Tester.AvailableCores)))
 	for _, text := range slices.Sorted(maps.Keys(r.Errors)) {
 		add("error", count(r.Errors[text])+" × "+text)
 	}
-	return rows
+	return all
 }
 
 func (l *latency) String() string {
@@ -94,6 +148,15 @@ func when(condition bool, text string) string {
 		return text
 	}
 	return ""
+}
+
+const unknown = "-"
+
+func known(value float64, format func(float64) string) string {
+	if value == 0 {
+		return unknown
+	}
+	return format(value)
 }
 
 func some(n uint64, what string) string { return when(n > 0, count(n)+" "+what) }
@@ -115,5 +178,9 @@ func millis(ms float64) string {
 	}
 	return figure(ms) + " ms"
 }
+
+func micros(us float64) string { return figure(us) + " µs" }
+
+func hundredths(v float64) string { return fmt.Sprintf("%.2f", v) }
 
 func byteSize(n float64) string { return humanize.IBytes(uint64(n)) }

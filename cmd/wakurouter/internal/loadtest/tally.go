@@ -1,6 +1,7 @@
 package loadtest
 
 import (
+	"errors"
 	"maps"
 	"sync"
 	"sync/atomic"
@@ -9,6 +10,7 @@ import (
 	"github.com/HdrHistogram/hdrhistogram-go"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 // maxProblems bounds the different error texts that a run keeps.
@@ -22,7 +24,7 @@ type tally struct {
 	joins, failedRequests, disconnected, cutOff atomic.Uint64
 	answered, failedQueries, missing, wrong     atomic.Uint64
 	deadLinks, absences, terminations, kills    atomic.Uint64
-	repeated, retried, notFound                 atomic.Uint64
+	repeated, retried, notFound, refused        atomic.Uint64
 
 	pushLatency, publishLatency, queryLatency, lag *histogram
 	catchUp, downtime                              *histogram
@@ -42,6 +44,9 @@ func newTally() *tally {
 // problem counts an error, and keeps its text to explain the count.
 func (t *tally) problem(count *atomic.Uint64, doing string, err error) {
 	count.Add(1)
+	if errors.As(err, new(*messages.Failure)) {
+		t.refused.Add(1)
+	}
 	text := doing + ": " + printable.Line(err.Error())
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -64,6 +64,20 @@ func (t *topic) owed(bounds span) (owed spans, final bool) {
 	return t.accepted.clip(bounds), t.answered.clip(bounds).size() == bounds.size()
 }
 
+// origin is the node at which a message is published. The nodes take turns, from one that differs by topic.
+func (t *topic) origin(number uint64, nodes int) int {
+	return int((number + uint64(t.seed)) % uint64(nodes))
+}
+
+// publishedAt counts the messages that have the given origin.
+func (t *topic) publishedAt(origin, nodes int, numbers spans) (n uint64) {
+	for _, one := range numbers {
+		wait := (origin - t.origin(one.from, nodes) + nodes) % nodes // for that node's first turn
+		n += (one.size() + uint64(nodes-1-wait)) / uint64(nodes)
+	}
+	return n
+}
+
 func (t *topic) message(number uint64, due time.Duration, size int) *messages.WakuMessage {
 	payload := make([]byte, size)
 	binary.BigEndian.PutUint64(payload[4:], number)

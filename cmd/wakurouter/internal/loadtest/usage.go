@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	dto "github.com/prometheus/client_model/go"
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 	"github.com/prometheus/procfs"
@@ -23,7 +24,7 @@ const (
 	maxMetricsPage = 16 << 20
 )
 
-// target is the node under test. All but the address may be unknown.
+// target is a node under test. All but the address may be unknown.
 type target struct {
 	address string
 	pid     int
@@ -41,6 +42,33 @@ type usage struct {
 	Goroutines  float64 `json:"goroutines,omitempty"`
 	Descriptors float64 `json:"descriptors,omitempty"`
 	Disk        float64 `json:"disk_bytes,omitempty"`
+}
+
+// total knows a figure only if every part does, since a partial sum would pass for the whole.
+func total(parts []usage) usage {
+	if len(parts) == 1 {
+		return parts[0]
+	}
+	sum := func(figure func(usage) float64) (all float64) {
+		for _, part := range parts {
+			if figure(part) == 0 {
+				return 0
+			}
+			all += figure(part)
+		}
+		return all
+	}
+	whole := usage{
+		Memory: sum(func(u usage) float64 { return u.Memory }), Heap: sum(func(u usage) float64 { return u.Heap }),
+		Goroutines: sum(func(u usage) float64 { return u.Goroutines }), Descriptors: sum(func(u usage) float64 { return u.Descriptors }),
+		Disk: sum(func(u usage) float64 { return u.Disk }),
+	}
+	if whole.Memory > 0 { // by which CPU counts as known, even if none was used yet
+		for _, part := range parts {
+			whole.CPU += part.CPU
+		}
+	}
+	return whole
 }
 
 // check finds out before the run whether the node can be watched as was asked.
@@ -106,20 +134,28 @@ func metricsURL(given string) string {
 	return given
 }
 
-func scrapeUsage(page string) (usage, error) {
+func scrape(page string) (map[string]*dto.MetricFamily, error) {
 	scraper := http.Client{Timeout: scrapeTimeout, Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true}}
 	response, err := scraper.Get(page)
 	if err != nil {
-		return usage{}, err
+		return nil, err
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return usage{}, fmt.Errorf("the answer has status %d", response.StatusCode)
+		return nil, fmt.Errorf("the answer has status %d", response.StatusCode)
 	}
 	parser := expfmt.NewTextParser(model.UTF8Validation)
 	families, err := parser.TextToMetricFamilies(io.LimitReader(response.Body, maxMetricsPage))
 	if err != nil {
-		return usage{}, fmt.Errorf("it is not a Prometheus page: %.200q", err.Error())
+		return nil, fmt.Errorf("it is not a Prometheus page: %.200q", err.Error())
+	}
+	return families, nil
+}
+
+func scrapeUsage(page string) (usage, error) {
+	families, err := scrape(page)
+	if err != nil {
+		return usage{}, err
 	}
 	value := func(name string) float64 {
 		for _, series := range families[name].GetMetric() {

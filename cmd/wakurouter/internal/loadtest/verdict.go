@@ -2,6 +2,9 @@ package loadtest
 
 import (
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
@@ -15,6 +18,16 @@ const (
 	// leastCPU is 50 ticks of the kernel's process clock.
 	leastCPU = 0.5
 )
+
+// These begin a failure and a warning. Saved results are known by them, so they cannot change.
+const (
+	cutShort      = "the run was cut short"
+	wasBottleneck = "the tester was the bottleneck"
+)
+
+func anyBegins(texts []string, prefix string) bool {
+	return slices.ContainsFunc(texts, func(text string) bool { return strings.HasPrefix(text, prefix) })
+}
 
 func (r *result) fail(format string, args ...any) {
 	r.Passed = false
@@ -59,8 +72,9 @@ func (r *result) judge() {
 
 // warn names the reasons to doubt the figures.
 func (r *result) warn() {
+	r.Warnings = append(r.Warnings, r.relayWarnings()...)
 	if reason := r.bottleneck(); reason != "" {
-		r.Warnings = append(r.Warnings, "the tester was the bottleneck, so latency overstates the node's share: "+reason)
+		r.Warnings = append(r.Warnings, wasBottleneck+", so latency overstates the node's share: "+reason)
 	}
 	if r.Node.CPUSeconds > 0 && r.Node.CPUSeconds < leastCPU {
 		r.Warnings = append(r.Warnings, "the node used too little CPU to measure well: raise --duration or --rate")
@@ -73,6 +87,23 @@ func (r *result) warn() {
 	}
 }
 
+// failedWhateverTheTester reports a failure that a slow tester cannot cause. It can be late,
+// miss a timeout, and be cut off for not reading.
+func (r *result) failedWhateverTheTester() bool {
+	lostInSilence := r.Pushes.Lost > 0 && r.Peers.Disconnected == 0
+	wrongAnswers := r.Refused + r.Pushes.Duplicated + r.Pushes.Stray + r.Queries.Missing + r.Queries.Wrong
+	return lostInSilence || wrongAnswers > 0 || r.nodeEnded || anyBegins(r.Failures, cutShort)
+}
+
+func (r *result) commonestError() (commonest string) {
+	for _, text := range slices.Sorted(maps.Keys(r.Errors)) {
+		if r.Errors[text] > r.Errors[commonest] {
+			commonest = text
+		}
+	}
+	return commonest
+}
+
 func (r *result) bottleneck() string {
 	tester, cores := r.Tester, float64(r.Tester.AvailableCores)
 	timed := r.Pushes.Latency
@@ -82,6 +113,8 @@ func (r *result) bottleneck() string {
 	switch {
 	case tester.Cores > 0.85*cores:
 		return fmt.Sprintf("it kept %.1f of its %d cores busy", tester.Cores, tester.AvailableCores)
+	case r.Node.Child && tester.Cores+r.Node.Cores > 0.85*cores && tester.Cores > 0.25*cores:
+		return fmt.Sprintf("it took %.1f of the %d cores that it shares with the node, which had %.1f", tester.Cores, tester.AvailableCores, r.Node.Cores)
 	case timed == nil:
 		return ""
 	case tester.Lag != nil && tester.Lag.P99 > max(5, timed.P99/2):

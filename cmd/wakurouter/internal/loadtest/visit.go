@@ -43,7 +43,7 @@ func (p *peer) join(ctx context.Context) (*visit, error) {
 	if err := v.conn.Subscribe(ctx, p.run.plan.PubsubTopic, p.topic.name); err != nil {
 		v.resume()
 		_ = v.conn.Close()
-		return nil, fmt.Errorf("subscribing: %w", err)
+		return nil, fmt.Errorf("%s: %w", p.node.at("subscribing"), err)
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -63,7 +63,7 @@ func (v *visit) dial(ctx context.Context) error {
 			return v.socket
 		}
 	}
-	conn, err := client.Dial(ctx, v.run.node.address, config)
+	conn, err := client.Dial(ctx, v.node.address, config)
 	if err == nil {
 		v.conn = conn
 	}
@@ -76,9 +76,9 @@ func (v *visit) ping(ctx context.Context) {
 	switch {
 	case err == nil:
 	case messages.AsFailure(err).GetCode() == messages.Code_CODE_NOT_FOUND:
-		tally.problem(&tally.notFound, "ping", err)
+		tally.problem(&tally.notFound, v.node.at("ping"), err)
 	case ctx.Err() == nil && !restarted:
-		tally.problem(&tally.failedRequests, "ping", err)
+		tally.problem(&tally.failedRequests, v.node.at("ping"), err)
 	}
 }
 
@@ -105,8 +105,10 @@ func (v *visit) receive(entry *messages.Entry) {
 		return
 	}
 	tally.received.Add(1)
+	v.node.received.Add(1)
 	if timed && due != untimed && v.role != stalled {
 		tally.pushLatency.record(now - due)
+		v.node.pushLatency.record(now - due)
 	}
 	select {
 	case v.arrived <- struct{}{}:
@@ -131,11 +133,11 @@ func (v *visit) await(ctx context.Context, bounds span) bool {
 	progressAt, deliveredThen := time.Now(), uint64(0)
 	for v.conn.Err() == nil && ctx.Err() == nil {
 		owed, delivered, final := v.balance(bounds)
-		if !final || delivered > deliveredThen {
-			progressAt, deliveredThen = time.Now(), delivered
+		if !final || delivered.size() > deliveredThen {
+			progressAt, deliveredThen = time.Now(), delivered.size()
 		}
-		if final && delivered == owed || time.Since(progressAt) > v.run.plan.Timeout.Std() {
-			return delivered == owed
+		if complete := delivered.size() == owed.size(); final && complete || time.Since(progressAt) > v.run.plan.Timeout.Std() {
+			return complete
 		}
 		select {
 		case <-v.arrived:
@@ -145,11 +147,11 @@ func (v *visit) await(ctx context.Context, bounds span) bool {
 	return false
 }
 
-func (v *visit) balance(bounds span) (owed, delivered uint64, final bool) {
+func (v *visit) balance(bounds span) (owed, delivered spans, final bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	numbers, final := v.topic.owed(bounds)
-	return numbers.size(), numbers.shared(v.received), final
+	owed, final = v.topic.owed(bounds)
+	return owed, owed.common(v.received), final
 }
 
 // close ends the visit, and books it.
@@ -162,11 +164,12 @@ func (v *visit) close() {
 	case dropped == nil:
 	case v.role == stalled: // a node may cut off a slow peer, since the peer can tell
 		tally.cutOff.Add(1)
-		tally.forfeited.Add(owed - delivered)
+		tally.forfeited.Add(owed.size() - delivered.size())
 		owed = delivered
 	default:
-		tally.problem(&tally.disconnected, "connection", dropped)
+		tally.problem(&tally.disconnected, v.node.at("connection"), dropped)
 	}
-	tally.owed.Add(owed)
-	tally.delivered.Add(delivered)
+	tally.owed.Add(owed.size())
+	tally.delivered.Add(delivered.size())
+	v.node.book(v.topic, owed, delivered)
 }
