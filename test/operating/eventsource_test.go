@@ -26,7 +26,7 @@ func emptySite(t *testing.T) string {
 	return site.URL
 }
 
-// behindDocumentedNginx returns a URL that leads through nginx, as docs/http.md sets it up, to
+// behindDocumentedNginx returns a URL that leads through nginx, as docs/deploy/nginx.conf sets it up, to
 // whichever node is the upstream. With none, nginx meets a closed connection.
 func behindDocumentedNginx(t *testing.T, upstream *atomic.Pointer[harness.Served]) string {
 	t.Helper()
@@ -44,9 +44,9 @@ func behindDocumentedNginx(t *testing.T, upstream *atomic.Pointer[harness.Served
 	})
 	t.Cleanup(back.Close)
 
-	docs, err := os.ReadFile("../../docs/http.md")
+	shipped, err := os.ReadFile("../../docs/deploy/nginx.conf")
 	must(t, err)
-	locations := strings.ReplaceAll(string(regexp.MustCompile("(?s)```nginx\n(.*?)```").FindSubmatch(docs)[1]), "http://127.0.0.1:8645", back.URL)
+	locations := strings.ReplaceAll(string(regexp.MustCompile(`(?s)location /api/.*location @retry.*?}`).Find(shipped)), "http://127.0.0.1:8645", back.URL)
 	dir, err := os.MkdirTemp("", "nginx") // a socket's path must be short
 	must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })

@@ -209,7 +209,7 @@ func TestNginxPassesEventsOnAsTheyCome(t *testing.T) {
 	go func() { _ = api.Serve(listener) }()
 	defer api.Close()
 	startNginx(t)
-	response, err := (&http.Client{Timeout: harness.Patience}).Get("https://" + modest + ":8443/api/events")
+	response, err := (&http.Client{Timeout: harness.Patience}).Get("https://" + modest + ":8443/api/live/v1/messages")
 	must(t, err)
 	defer response.Body.Close()
 	if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != "data: hello\n" {
