@@ -74,7 +74,7 @@ func TestRESTPublishesPushesAndPages(t *testing.T) {
 	request{url: node.HTTP + "/admin/v1/peers"}.want(t, 200, "/p2p/"+subscriber.ID().String(), `"agent":"a phone"`)
 	request{url: node.HTTP + "/health"}.want(t, 200, `{"Store":"READY"}`)
 	request{url: node.HTTP + "/debug/pprof/"}.want(t, 404)
-	metrics := request{url: node.HTTP + "/metrics"}.want(t, 200, "wakurouter_pushes_total 25", "go_goroutines")
+	metrics := request{url: node.HTTP + "/metrics"}.want(t, 200, "wakurouter_pushes_total 25", "\nwakurouter_ready 1\n", "go_goroutines")
 	if strings.Contains(metrics, "/app/") || strings.Contains(metrics, subscriber.ID().String()) {
 		t.Error("a metric names a topic or a peer")
 	}
@@ -104,6 +104,7 @@ func TestHealthTurnsRedWithoutDiskSpace(t *testing.T) {
 		return status == http.StatusServiceUnavailable
 	})
 	request{url: node.HTTP + "/health"}.want(t, 503, `{"Store":"NOT_READY"}`, "disk")
+	request{url: node.HTTP + "/metrics"}.want(t, 200, "\nwakurouter_ready 0\n")
 	request{url: node.HTTP + "/lightpush/v3/message", body: `{"message": {"payload": "aGk=", "contentTopic": "/a/1/b/c"}}`}.want(t, 503)
 }
 

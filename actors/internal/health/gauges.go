@@ -23,6 +23,7 @@ func NewGauges(status func() *messages.Status, criteria func() int64, unsaved fu
 	gauge := func(name, help string, labels ...string) {
 		g.descs[name] = prometheus.NewDesc("wakurouter_"+name, help, labels, nil)
 	}
+	gauge("ready", "1 while the node works, as /health has it.")
 	gauge("actors", "Live actors.", "kind")
 	gauge("mailbox_messages", "Messages in actors' mailboxes.", "kind")
 	gauge("queued_bytes", "Memory held by waiting pushes.")
@@ -57,11 +58,8 @@ func (g *Gauges) Collect(out chan<- prometheus.Metric) {
 	report("subscribers", max(s.Subscribers-s.SubscribersAway-s.SubscribersBehind, 0), "live")
 	report("subscribers", s.SubscribersBehind, "behind")
 	report("subscribers", s.SubscribersAway, "away")
-	if g.unsaved() {
-		report("subscriptions_unsaved", 1)
-	} else {
-		report("subscriptions_unsaved", 0)
-	}
+	report("subscriptions_unsaved", oneIf(g.unsaved()))
+	report("ready", oneIf(s.Problem == ""))
 	for kind, count := range countKinds(s.Warnings) {
 		report("warnings", int64(count), kind)
 	}
@@ -69,4 +67,11 @@ func (g *Gauges) Collect(out chan<- prometheus.Metric) {
 		report("shard_bytes", shard.Bytes, strconv.Itoa(number))
 		report("shard_messages", shard.Messages, strconv.Itoa(number))
 	}
+}
+
+func oneIf(holds bool) int64 {
+	if holds {
+		return 1
+	}
+	return 0
 }
