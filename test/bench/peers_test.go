@@ -29,6 +29,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/test/internal/harness"
 )
 
 const (
@@ -41,7 +42,8 @@ const (
 
 func TestMain(m *testing.M) {
 	if os.Getenv(peersVariable) == "" {
-		os.Exit(m.Run())
+		harness.Main(m)
+		return
 	}
 	if err := playPeers(os.Getenv(peersVariable)); err != nil {
 		fmt.Fprintln(os.Stderr, "peers:", err)
