@@ -26,9 +26,9 @@ func emptySite(t *testing.T) string {
 	return site.URL
 }
 
-// behindDocumentedNginx returns a URL that leads through nginx, as docs/deploy/nginx.conf sets it up, to
-// whichever node is the upstream. With none, nginx meets a closed connection.
-func behindDocumentedNginx(t *testing.T, upstream *atomic.Pointer[harness.Served]) string {
+// apiBehindNginx returns a URL that leads through nginx, as docs/deploy/nginx.conf sets it
+// up, to whichever node is the upstream. With none, nginx meets a closed connection.
+func apiBehindNginx(t *testing.T, upstream *atomic.Pointer[harness.Served]) string {
 	t.Helper()
 	if _, err := os.Stat("/usr/sbin/nginx"); err != nil {
 		harness.Missing(t, "nginx is not installed")
@@ -46,7 +46,9 @@ func behindDocumentedNginx(t *testing.T, upstream *atomic.Pointer[harness.Served
 
 	shipped, err := os.ReadFile("../../docs/deploy/nginx.conf")
 	must(t, err)
-	locations := strings.ReplaceAll(string(regexp.MustCompile(`(?s)location /api/.*location @retry.*?}`).Find(shipped)), "http://127.0.0.1:8645", back.URL)
+	// With buffering left on, which the node must turn off itself.
+	locations := strings.NewReplacer("http://127.0.0.1:8645", back.URL, "proxy_buffering off;", "").
+		Replace(string(regexp.MustCompile(`(?s)location /api/ .*location @retry {.*?}`).Find(shipped)))
 	dir, err := os.MkdirTemp("", "nginx") // a socket's path must be short
 	must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
@@ -79,7 +81,7 @@ func TestEventSourceInABrowserMissesNothing(t *testing.T) {
 	var upstream atomic.Pointer[harness.Served]
 	node := harness.Serve(t, flags...)
 	upstream.Store(node)
-	api, tab := behindDocumentedNginx(t, &upstream), browser.Open(t)
+	api, tab := apiBehindNginx(t, &upstream), browser.Open(t)
 	say := func(base64 string) {
 		body := `{"message": {"contentTopic": "` + chat + `", "payload": "` + base64 + `"}}`
 		request{url: node.HTTP + "/lightpush/v3/message", body: body, token: token}.want(t, 200)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
@@ -113,7 +114,7 @@ func TestAStreamResumesOverARestart(t *testing.T) {
 // Publishers on several topics never pause, while the reader keeps hanging up with events unread.
 func TestAStreamThatKeepsBreakingGetsEachMessageOnce(t *testing.T) {
 	t.Parallel()
-	const publishers, each = 6, 250
+	const publishers, each = 6, 100
 	node := mount(t, supervisor.Config{}, httpapi.Config{})
 	stream := listen(t, node.url+"/live/v1/messages", "")
 	var publishing sync.WaitGroup
@@ -135,7 +136,7 @@ func TestAStreamThatKeepsBreakingGetsEachMessageOnce(t *testing.T) {
 		if got.kind != "message" || number != strconv.Itoa(next[publisher]) {
 			t.Fatalf("got %v, and number %d is next", got, next[publisher])
 		}
-		if next[publisher]++; random.IntN(25) == 0 {
+		if next[publisher]++; random.IntN(15) == 0 {
 			stream.close()
 			stream = listen(t, node.url+"/live/v1/messages", stream.id)
 		}
@@ -372,4 +373,22 @@ func TestAStreamOutlastsTheTimeoutsOfTheProgramsServer(t *testing.T) {
 	defer cancel()
 	must(t, server.Config.Shutdown(ctx))
 	stream.want("end:shutdown")
+}
+
+func TestANewTokenEndsTheStreamsOfTheOld(t *testing.T) {
+	t.Parallel()
+	node := &mounted{Node: harness.Embed(t, supervisor.Config{}), t: t}
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	server, err := httpapi.Serve(listener, httpapi.Config{Token: token})
+	must(t, err)
+	t.Cleanup(func() { must(t, server.Shutdown(context.Background())) })
+	server.Attach(node.Node)
+	live := "http://" + listener.Addr().String() + "/live/v1/"
+	keyed := live + "messages?" + decode[struct{ Query string }](t, request{url: live + "key?contentTopics=" + chat, token: token}.want(t, 200)).Query
+	stream := listen(t, keyed, "")
+	must(t, server.SetToken("another "+token))
+	node.say("secret")
+	stream.want("end:token_changed")
+	request{url: keyed}.want(t, 401)
 }

@@ -32,9 +32,10 @@ type Record struct {
 	// Now returns the latest receive time.
 	Now func() int64
 
-	inUse atomic.Bool
-	mu    sync.Mutex
-	state state
+	// hasOldest is whether state.Oldest is known. Until then no trim would show in it, so every message counts as late.
+	inUse, hasOldest atomic.Bool
+	mu               sync.Mutex
+	state            state
 	// due is set while a change waits to be saved.
 	due *time.Timer
 
@@ -99,7 +100,7 @@ func (r *Record) Routed(entry *messages.Entry, inHistory bool) {
 	case entry.Message.Ephemeral || entry.PubsubTopic == messages.MailTopic:
 	case !inHistory:
 		r.Lost(entry.Message.ContentTopic, at)
-	case at-stamp > lateness:
+	case at-stamp > lateness || !r.hasOldest.Load():
 		r.change(func(s *state) {
 			g := s.groupOf(entry.Message.ContentTopic)
 			g.Late, g.Earliest = max(g.Late, at), min(cmp.Or(g.Earliest, stamp), stamp)
@@ -115,22 +116,24 @@ func (r *Record) Lost(contentTopic string, at int64) {
 	})
 }
 
-// Saw takes the timestamp of history's oldest message, zero for none, and whether a trim has just removed any.
-func (r *Record) Saw(oldest int64, removed bool) {
+// Saw takes the timestamp of history's oldest message, zero for none, as seen after the writes up to
+// a receive time were settled. Removed says that a trim has just taken some.
+func (r *Record) Saw(oldest, settled int64, removed bool) {
 	now, floor := r.Now(), cmp.Or(oldest, math.MaxInt64-lateness)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	s := &r.state
 	if removed = removed || s.Oldest != 0 && floor > s.Oldest; removed {
 		s.Trimmed = max(s.Trimmed, min(floor+lateness, now))
-		for i, g := range s.Groups {
-			if g.Late != 0 && g.Earliest < floor {
-				s.Groups[i] = group{Lost: max(g.Lost, g.Late)}
-			}
+	}
+	changed := removed || s.Oldest != oldest
+	for i, g := range s.Groups {
+		if g.Late != 0 && g.Earliest < floor && (removed || g.Late <= settled) {
+			s.Groups[i], changed = group{Lost: max(g.Lost, g.Late)}, true
 		}
 	}
-	if removed || s.Oldest != oldest {
-		s.Oldest = oldest
+	s.Oldest = oldest
+	if r.hasOldest.Store(oldest != 0); changed {
 		r.saveSoon()
 	}
 }

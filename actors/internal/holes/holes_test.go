@@ -33,18 +33,33 @@ func wantLatest(t *testing.T, r *Record, want int64, topics ...string) {
 func TestATrimTakesLateMessagesEarly(t *testing.T) {
 	r := open(t, "", 100*hour)
 	r.Epoch()
-	r.Saw(hour, false)
+	r.Saw(hour, 0, false)
 	r.Routed(entry("late", 5*hour, 90*hour), true)
 	r.Routed(entry("punctual", 91*hour, 91*hour), true)
 	wantLatest(t, r, 0)
-	r.Saw(4*hour, true)
+	r.Saw(4*hour, 0, true)
 	wantLatest(t, r, 4*hour+lateness)
-	r.Saw(6*hour, false) // another node's trim
+	r.Saw(6*hour, 0, false) // another node's trim
 	wantLatest(t, r, 90*hour, "late")
 	wantLatest(t, r, 90*hour)
 	wantLatest(t, r, 6*hour+lateness, "punctual")
-	r.Saw(0, true)
+	r.Saw(0, 0, true)
 	wantLatest(t, r, 100*hour, "punctual")
+}
+
+// A stream may look between a trim and retention's word of it, when history's oldest message is the same as before.
+func TestALookNoticesATrimThatIsYetToBeReported(t *testing.T) {
+	r := open(t, "", 100*hour)
+	r.Epoch()
+	r.Routed(entry("first", 80*hour, 80*hour), true)
+	r.Saw(81*hour, 82*hour, false)
+	wantLatest(t, r, 80*hour, "first")
+
+	r.Routed(entry("late", 5*hour, 90*hour), true)
+	r.Saw(81*hour, 89*hour, false) // it may still be on its way in
+	wantLatest(t, r, 0, "late")
+	r.Saw(81*hour, 90*hour, false)
+	wantLatest(t, r, 90*hour, "late")
 }
 
 func TestTheEpochLastsOnlyWithASoundFile(t *testing.T) {
@@ -63,7 +78,7 @@ func TestTheEpochLastsOnlyWithASoundFile(t *testing.T) {
 	r := reopen(fixture, 101*hour)
 	wantLatest(t, r, 90*hour, "lost")
 	wantLatest(t, r, 0, "other")
-	r.Saw(3*hour, false)
+	r.Saw(3*hour, 0, false)
 	wantLatest(t, r, 91*hour, "late")
 	if r.Epoch() != epoch {
 		t.Errorf("the epoch is %d", r.Epoch())

@@ -44,7 +44,7 @@ func (a *Auditor) AfterTrim(ctx context.Context, removed bool) error {
 	before := a.Oldest()
 	err := a.measure(ctx, removed)
 	if removed && err == nil {
-		a.Holes.Saw(a.Oldest(), true)
+		a.Holes.Saw(a.Oldest(), 0, true)
 	}
 	if removed || a.Oldest() != before {
 		a.Budget.Audit()
@@ -97,7 +97,7 @@ func (a *Auditor) measure(ctx context.Context, removed bool) error {
 	}
 	if asOf >= a.asOf {
 		a.oldest, a.asOf = oldest, asOf
-		a.Holes.Saw(oldest, false)
+		a.Holes.Saw(oldest, asOf, false)
 	}
 	return nil
 }
