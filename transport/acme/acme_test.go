@@ -43,7 +43,7 @@ func kinds(k *Keeper) (text string) {
 
 func TestADomainAsPeopleTypeIt(t *testing.T) {
 	for text, want := range map[string]string{
-		" Node.Example. ": domain, "bücher.example": "xn--bcher-kva.example",
+		"Node.Example.\r\n": domain, "bücher.example": "xn--bcher-kva.example",
 		"": "", "localhost": "", "192.0.2.1": "", "*.node.example": "", "https://node.example": "", "node.example:443": "",
 		"../node.example": "", "node..example": "", "node.example..": "", "a.example,b.example": "",
 	} {

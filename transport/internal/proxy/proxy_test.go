@@ -174,7 +174,10 @@ func TestSilentConnectionsKeepNobodyOut(t *testing.T) {
 func TestAProxyCannotUseAConnectionTwice(t *testing.T) {
 	d := open(t)
 	go func() { _ = http.Serve(d, http.NotFoundHandler()) }()
-	response := must(http.ReadResponse(bufio.NewReader(d.send(t, proxyIP, request)), nil))
+	response, err := http.ReadResponse(bufio.NewReader(d.send(t, proxyIP, request)), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer response.Body.Close()
 	if !response.Close {
 		t.Error("the connection stays open")
