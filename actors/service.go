@@ -11,7 +11,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// The methods in this file implement transport.Service.
+// The methods in this file implement transport.Service, but for Dismiss.
 
 // Publish hands a message to the router, and calls done with the outcome.
 func (t *Tree) Publish(request *messages.Publish, done func(*messages.Published, error)) {
@@ -57,4 +57,12 @@ func (t *Tree) Resume(link messages.Link) {
 func (t *Tree) awaitSession(ctx context.Context, link messages.Link, request *pb.PeerRequest) error {
 	_, err := messages.Await(ctx, func(done supervise.Answer) { t.entrance.askSession(link, request, done) })
 	return err
+}
+
+// Dismiss ends a peer's subscriptions, whether it is there or away, and closes its link. It does not wait.
+func (t *Tree) Dismiss(peer string, reason messages.CloseReason) {
+	if record := t.wiring.roster.Peer(peer); record != nil {
+		record.Outbox().CutOff(reason)
+		record.Wake()
+	}
 }

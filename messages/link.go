@@ -80,6 +80,10 @@ const (
 	CloseSuperseded CloseReason = "superseded"
 	// CloseInternal means that the peer's session could not recover from a fault.
 	CloseInternal CloseReason = "internal_error"
+	// CloseBanned means that the operator has banned the peer or its address.
+	CloseBanned CloseReason = "banned"
+	// CloseDisconnected means that the operator has closed the connection. The peer may come back.
+	CloseDisconnected CloseReason = "disconnected"
 	// CloseShutdown means that the node is stopping.
 	CloseShutdown CloseReason = "shutdown"
 )

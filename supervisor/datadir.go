@@ -23,6 +23,7 @@ const (
 	subscriptionsFile = "subscriptions"
 	holesFile         = "holes"
 	peersFile         = "peers.json"
+	bansFile          = "bans.json"
 	historyFolder     = "history"
 )
 

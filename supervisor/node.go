@@ -25,6 +25,7 @@ import (
 	"github.com/wakurouter/wakurouter/actors"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/store"
+	"github.com/wakurouter/wakurouter/supervisor/internal/bans"
 	"github.com/wakurouter/wakurouter/transport"
 )
 
@@ -43,6 +44,7 @@ type Node struct {
 	isNew    bool // the identity was made for this run
 	metrics  *prometheus.Registry
 	limits   *limitBoard
+	bans     *bans.List
 	tree     *actors.Tree
 	server   atomic.Pointer[transport.Server]
 
@@ -77,8 +79,8 @@ func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page
 func (n *Node) PID() *actor.PID { return n.tree.PID() }
 
 // Service is what further transports plug into, such as packages mail and httpapi. Their
-// clients get stored Waku v1 envelopes only under messages.WithMailAccess.
-func (n *Node) Service() transport.Service { return n.tree }
+// clients get stored Waku v1 envelopes only under messages.WithMailAccess. It is also a transport.Doorkeeper.
+func (n *Node) Service() transport.Service { return keptService{n.tree, n.bans} }
 
 // Supervise runs a plugged-in part's blocking work under an actor of the given kind, and again after
 // each panic. It returns when the work has: by itself, or because ctx or the node has ended.

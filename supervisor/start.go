@@ -31,7 +31,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	}
 	n := &Node{config: config, metrics: prometheus.NewRegistry(), done: make(chan struct{})}
 	n.limits = newLimitBoard(n.metrics)
-	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.startValidation, n.openCatalog, n.startTree, n.prepareSync, n.joinNetwork, n.catchUp, n.shareMetrics} {
+	for _, step := range []func() error{n.lockDataDir, n.openStore, n.loadKey, n.openBans, n.startValidation, n.openCatalog, n.startTree, n.watchBans, n.prepareSync, n.joinNetwork, n.catchUp, n.shareMetrics} {
 		if err := cmp.Or(step(), ctx.Err()); err != nil {
 			return nil, errors.Join(err, n.closeParts())
 		}
@@ -101,6 +101,7 @@ func (n *Node) startTree() (err error) {
 		silent := func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }
 		c.Parent = actor.NewActorSystem(actor.WithLoggerFactory(silent), actor.WithDeadLetterThrottleInterval(time.Millisecond)).Root
 	}
+	c.Hooks.Subscribe = n.unlessBanned(c.Hooks.Subscribe)
 	// A node without a network, such as that of a backfill, leaves the file to the next that has one.
 	subscriptions, holes := "", ""
 	if c.DataDir != "" && c.hasNetwork() {
@@ -145,7 +146,7 @@ func (n *Node) joinNetwork() error {
 		peers = filepath.Join(c.DataDir, peersFile)
 	}
 	server, err := transport.Serve(c.Network, transport.Node{
-		Service: n.tree, Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
+		Service: n.Service(), Cluster: c.Cluster, HasStore: c.Store != nil, Logger: c.Logger, Metrics: n.metrics,
 		Validation: n.validation, IsNew: n.isNew, PeersFile: peers, Mount: n.storePeers.mount, IsInvited: n.storePeers.isInvited,
 		OpenFiles: files.Limit, StoreFiles: files.Share, MaxStoreFiles: files.FullShare, Supervise: n.tree.Supervise,
 		FollowSubscribers: n.tree.FollowSubscribers,

@@ -139,7 +139,7 @@ func (n *Node) dialStorePeer(ctx context.Context, address string) (catchup.Conn,
 	if err != nil {
 		return nil, err
 	}
-	return client.Dial(ctx, address, client.Config{
+	return n.dialUnlessBanned(ctx, id, address, client.Config{
 		Store: client.StoreV3, NameServer: n.config.Network.NameServer, Identity: n.storePeers.circle.KeyToFollow(id),
 	})
 }

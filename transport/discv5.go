@@ -113,7 +113,7 @@ func (s *Server) openDiscv5() error {
 	if err != nil {
 		return fmt.Errorf("cannot listen for discv5: %w", err)
 	}
-	d := &discv5{socket: walker.Guard(conn, s.book), bootnodes: bootnodes}
+	d := &discv5{socket: walker.Guard(banningSocket{conn, s.doorkeeper()}, s.book), bootnodes: bootnodes}
 	d.port = cmp.Or(config.AnnouncePort, conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())
 	if err = checkDiscv5Port(d.port); err == nil {
 		d.table, err = config.Start(Discv5Node{

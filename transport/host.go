@@ -54,7 +54,7 @@ func (s *Server) newHost() (host.Host, error) {
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),
 		libp2p.ResourceManager(s.gate),
-		libp2p.ConnectionGater(s.gate),
+		libp2p.ConnectionGater(banningGater{s.gate, s}),
 		libp2p.ConnectionManager(connmgr.NullConnMgr{}),
 		libp2p.DisableRelay(),
 		libp2p.DisableMetrics(),

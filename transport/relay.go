@@ -130,5 +130,5 @@ func (s *Server) dial(ctx context.Context, relayPeer peer.AddrInfo) error {
 		s.host.Peerstore().ClearAddrs(relayPeer.ID) // dial what was configured, not what it once announced
 	}
 	// Forced, to skip libp2p's own back-off, which grows to five minutes.
-	return s.host.Connect(network.WithForceDirectDial(ctx, "relay peer"), relayPeer)
+	return s.connectUnlessBanned(network.WithForceDirectDial(ctx, "relay peer"), relayPeer)
 }

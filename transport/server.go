@@ -145,6 +145,7 @@ func (s *Server) start() (err error) {
 	if s.connections, err = trackConnections(s); err != nil {
 		return err
 	}
+	s.enforceBans()
 	if s.node.Validation == nil {
 		if s.node.Validation, err = NewValidation(s.config, s.node.Cluster, s.node.Logger, s.node.Metrics); err != nil {
 			return err

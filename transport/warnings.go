@@ -8,6 +8,7 @@ func (s *Server) Warnings() (warnings []*messages.Warning) {
 	warnings = append(warnings, s.connections.warnings()...)
 	warnings = append(warnings, s.mismatches.Warnings(s.connections.countPeers())...)
 	warnings = append(warnings, s.proxies.Warnings()...)
+	warnings = append(warnings, s.banWarnings()...)
 	warnings = append(warnings, s.discoveryWarnings()...)
 	warnings = append(warnings, s.hostWarnings()...)
 	return warnings

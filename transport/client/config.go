@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -31,6 +32,9 @@ type Config struct {
 	// NameServer is the IP or IP:PORT at which enrtree:// URLs are looked up, and by way of the
 	// Proxy if there is one. Empty means the system's resolver, and with a Proxy no trees.
 	NameServer string
+	// CheckAddress is given each IP address before it is connected to, and refuses it with an error.
+	// With a Proxy it is not called. Nil takes all.
+	CheckAddress func(netip.Addr) error
 	// WrapSocket is given each socket before anything is said to the node, and returns what
 	// to use in its place: to count bytes, or to play a bad link. Nil leaves it as it is.
 	WrapSocket func(net.Conn) net.Conn

@@ -112,11 +112,13 @@ func (c *Conn) drop(cause error) {
 	c.session.close()
 }
 
-// inPlainWords spells out the two reasons for a close that are no fault of either side.
+// inPlainWords spells out the reasons for a close that are no fault of either side.
 func inPlainWords(cause error) error {
 	switch {
 	case errors.Is(cause, messages.CloseShutdown):
 		return fmt.Errorf("the node is shutting down: %w", cause)
+	case errors.Is(cause, messages.CloseBanned):
+		return fmt.Errorf("the node's operator keeps this peer out: %w", cause)
 	case errors.Is(cause, &network.ConnError{Remote: true, ErrorCode: network.ConnRateLimited}):
 		return fmt.Errorf("the node is full: %w", cause)
 	}

@@ -35,7 +35,7 @@ func connect(ctx context.Context, to address, key crypto.PrivKey, config Config)
 		return nil, err
 	}
 	if config.Proxy == "" {
-		dial = shallowDialer{to.barred}.dialDirect
+		dial = shallowDialer{to.barred, config.CheckAddress}.dialDirect
 	}
 	socket, err := dial(ctx, to.network, to.hostPort())
 	if err != nil {

@@ -74,7 +74,11 @@ func (s *session) progressOf(own *atomic.Uint64) func() uint64 {
 func (s *session) traffic() uint64 { return s.bulk.Load() + s.sent() }
 
 // shallowDialer opens sockets that queue little, so that what was written has all but left.
-type shallowDialer struct{ barred book.Reach }
+type shallowDialer struct {
+	barred book.Reach
+	// checkAddress may be nil.
+	checkAddress func(netip.Addr) error
+}
 
 func (d shallowDialer) Dial(network, address string) (net.Conn, error) {
 	return d.DialContext(context.Background(), network, address)
@@ -90,8 +94,12 @@ func (d shallowDialer) DialContext(ctx context.Context, network, address string)
 
 // check sees each address that a name has led to, before it is connected to.
 func (d shallowDialer) check(_, address string, _ syscall.RawConn) error {
-	if to, _ := netip.ParseAddrPort(address); d.barred != 0 && !(book.Anywhere &^ d.barred).Allows(to.Addr()) {
+	to, _ := netip.ParseAddrPort(address)
+	if d.barred != 0 && !(book.Anywhere &^ d.barred).Allows(to.Addr()) {
 		return errors.New("the address is private or local, and whoever named it is not")
+	}
+	if d.checkAddress != nil {
+		return d.checkAddress(to.Addr())
 	}
 	return nil
 }

@@ -19,7 +19,7 @@ import (
 const minLobby = 64
 
 func networkOf(address net.Addr) netip.Prefix {
-	return limit.NetworkOf(address.(*net.TCPAddr).AddrPort().Addr())
+	return limit.NetworkOf(addressOf(address))
 }
 
 // lobby holds the connections that are still in their handshake. When it is

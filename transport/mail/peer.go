@@ -83,6 +83,10 @@ func (p *peer) run() error {
 		replaced.conn.Stop(errReplaced)
 		<-replaced.done // or its last subscription could overtake our first
 	}
+	if p.server.refuses(p.name, p.addr()) { // once it is seated, where a new ban would find it
+		p.conn.Stop(errBanned)
+		return p.conn.Run(p.handle) // only to say why
+	}
 	p.server.metrics.peers.Inc()
 	defer p.server.metrics.peers.Dec()
 

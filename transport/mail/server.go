@@ -80,6 +80,7 @@ func (s *Server) start(config Config) (err error) {
 			return fmt.Errorf("bridge: %w", err)
 		}
 	}
+	s.attendBans()
 	s.goroutines.Go(s.accept)
 	return nil
 }
@@ -123,6 +124,10 @@ func (s *Server) Close() (err error) {
 func (s *Server) accept() {
 	for s.ctx.Err() == nil {
 		socket, err := s.listener.Accept()
+		if err == nil && s.refuses("", addressOf(socket.RemoteAddr())) {
+			s.ended(socket, errors.Join(errBanned, socket.Close()))
+			continue
+		}
 		if err == nil {
 			guest := s.lobby.enter(s.ctx, networkOf(socket.RemoteAddr()), s.config.handshakeTimeout)
 			s.goroutines.Go(func() { s.ended(socket, s.serve(socket, guest)) })

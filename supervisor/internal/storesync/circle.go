@@ -39,7 +39,7 @@ func NewCircle(key crypto.PrivKey, relayPeers func() []peer.ID) *Circle {
 
 // AddStorePeer names a store peer, until remove is called.
 func (c *Circle) AddStorePeer(id peer.ID) (remove func()) {
-	ids := []peer.ID{id, c.followerOf(id)}
+	ids := []peer.ID{id, c.FollowerOf(id)}
 	count := func(change int) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -62,13 +62,14 @@ func (c *Circle) HasStorePeer(id peer.ID) bool {
 
 // Has reports whether an id is that of a store peer or a named relay peer, or of its follower.
 func (c *Circle) Has(id peer.ID) bool {
-	return c.HasStorePeer(id) || slices.ContainsFunc(c.relayPeers(), func(named peer.ID) bool { return named == id || c.followerOf(named) == id })
+	return c.HasStorePeer(id) || slices.ContainsFunc(c.relayPeers(), func(named peer.ID) bool { return named == id || c.FollowerOf(named) == id })
 }
 
 // KeyToFollow returns the key under which this node follows a peer. It is nil unless both have secp256k1 keys.
 func (c *Circle) KeyToFollow(id peer.ID) crypto.PrivKey { return c.derive(id, string(c.self+id)) }
 
-func (c *Circle) followerOf(id peer.ID) peer.ID {
+// FollowerOf returns the id under which a peer follows this node, which is its own unless both have secp256k1 keys.
+func (c *Circle) FollowerOf(id peer.ID) peer.ID {
 	c.mu.Lock()
 	follower, known := c.followers[id]
 	c.mu.Unlock()

@@ -52,6 +52,9 @@ var (
 	ErrInbound            = errors.New("the peer has connected to the node")
 )
 
+// ErrBanned is why Dial does not try.
+var ErrBanned error = banned
+
 // Config is what a manager needs. Metrics may be nil.
 type Config struct {
 	Network Network

@@ -30,6 +30,7 @@ const (
 	otherCluster ending = "other_cluster"
 	cameFirst    ending = "inbound"
 	named        ending = "named"
+	banned       ending = "banned"
 	left         ending = "left"
 	useless      ending = "useless"
 	scoredOut    ending = "scored_out"
@@ -109,7 +110,7 @@ func (m *Manager) explain(p *place, err error) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	switch {
-	case errors.Is(err, ErrOtherCluster):
+	case errors.Is(err, ErrOtherCluster), errors.Is(err, ErrBanned):
 		return err
 	case errors.Is(err, ErrInbound):
 		return cameFirst

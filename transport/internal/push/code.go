@@ -11,12 +11,14 @@ func closeCodes() map[messages.CloseReason]network.ConnErrorCode {
 	return map[messages.CloseReason]network.ConnErrorCode{
 		messages.CloseSuperseded:     network.ConnSupplanted,
 		messages.CloseShutdown:       network.ConnShutdown,
+		messages.CloseBanned:         network.ConnGated,
 		messages.CloseSlowConsumer:   0x5701,
 		messages.CloseMemoryPressure: 0x5702,
 		messages.CloseStalled:        0x5703,
 		messages.CloseInternal:       0x5704,
 		messages.CloseHistoryGap:     0x5705,
 		messages.CloseRefused:        0x5706,
+		messages.CloseDisconnected:   0x5707,
 	}
 }
 
