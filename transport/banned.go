@@ -12,6 +12,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/wakurouter/wakurouter/messages"
+	"github.com/wakurouter/wakurouter/transport/internal/enr"
 	"github.com/wakurouter/wakurouter/transport/internal/limit"
 	"github.com/wakurouter/wakurouter/transport/internal/manager"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
@@ -94,16 +95,23 @@ func (s *Server) connectUnlessBanned(ctx context.Context, to peer.AddrInfo) erro
 	return s.host.Connect(ctx, to)
 }
 
-// isBannedAt reports whether a ban covers a peer, or any of the addresses.
-func (s *Server) isBannedAt(id peer.ID, addresses []ma.Multiaddr) bool {
-	return s.doorkeeper().IsBanned(id.String(), netip.Addr{}) ||
-		slices.ContainsFunc(addresses, func(address ma.Multiaddr) bool { return s.doorkeeper().IsBanned("", limit.AddressAt(address)) })
+// mayPassOn reports whether no ban covers the node of a record, or any of its addresses.
+func (s *Server) mayPassOn(record *enr.Record) bool {
+	return !slices.ContainsFunc(record.Addresses(), s.isBannedAt(record.ID()))
 }
 
-// isKeptOut reports whether a ban is why a named peer has no connection.
+// isBannedAt returns the test of a peer's addresses.
+func (s *Server) isBannedAt(id peer.ID) func(ma.Multiaddr) bool {
+	return func(address ma.Multiaddr) bool { return s.doorkeeper().IsBanned(id.String(), limit.AddressAt(address)) }
+}
+
+// isKeptOut reports whether bans leave no way to a named peer. One from a tree is judged by its id.
 func (s *Server) isKeptOut(id peer.ID) bool {
-	given, _ := s.given.list.Load().find(id) // one from a tree is judged by its id
-	return s.connections.latestOf(id) == nil && s.isBannedAt(id, given.Addrs)
+	given, found := s.given.list.Load().find(id)
+	if !found {
+		return s.doorkeeper().IsBanned(id.String(), netip.Addr{})
+	}
+	return len(slices.DeleteFunc(slices.Clone(given.Addrs), s.isBannedAt(id))) == 0
 }
 
 func (s *Server) banWarnings() (warnings []*messages.Warning) {

@@ -72,7 +72,7 @@ func (s *Server) suitsAsker(asker *connection, request *wire.PeerExchangeRPC) fu
 		cluster, namesCluster := record.Cluster()
 		tcp, hasTCP := record.TCP()
 		isDialable := hasTCP && reach.Allows(tcp.Addr()) || dialsAny && slices.ContainsFunc(record.Addresses(), reach.MayAllow)
-		return isDialable && record.Portable() && record.ID() != asker.RemotePeer() && !s.isBannedAt(record.ID(), record.Addresses()) &&
+		return isDialable && record.Portable() && record.ID() != asker.RemotePeer() && s.mayPassOn(record) &&
 			record.Capabilities().Has(enr.Relay) && // a light peer's record never says so
 			(!namesCluster || cluster == s.node.Cluster.ID)
 	}

@@ -36,7 +36,7 @@ func (s *Server) RelayPeers() []*messages.RelayPeerStatus {
 		} else if given, found := s.given.list.Load().find(standing.Peer); found {
 			p.Address = given.Addrs[0].String()
 		}
-		if p.Named && s.isKeptOut(standing.Peer) {
+		if p.Named && !p.Connected && s.isKeptOut(standing.Peer) {
 			p.Problem = "it is banned"
 		}
 		if p.Named {

@@ -15,6 +15,7 @@ import (
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/backfill"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/light"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/loadtest"
+	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/peers"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/printable"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/serve"
 	"github.com/wakurouter/wakurouter/cmd/wakurouter/internal/upkeep"
@@ -28,6 +29,7 @@ type commands struct {
 	Config    serve.ConfigCommand  `cmd:"" help:"Print the settings that serve would use."`
 	ID        serve.IDCommand      `cmd:"" name:"id" help:"Print a node's id, addresses and record, also before its first start."`
 	Health    serve.HealthCommand  `cmd:"" help:"Ask a running node whether it is ready."`
+	Peers     peers.Command        `cmd:"" help:"List, add, remove, disconnect and ban a running node's peers."`
 	Subscribe light.Subscribe      `cmd:"" help:"Print the messages that a node pushes."`
 	Publish   light.Publish        `cmd:"" help:"Publish a message through a node."`
 	History   light.History        `cmd:"" help:"Print the messages that a node has stored."`

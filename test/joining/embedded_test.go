@@ -54,3 +54,23 @@ func TestARelayPeerOfAnotherClusterIsDroppedThoughItDialled(t *testing.T) {
 		t.Error("a light peer was dropped too")
 	}
 }
+
+func TestDiscoveryKeepsToTheBans(t *testing.T) {
+	t.Parallel()
+	embed := func(bootnodes ...string) *supervisor.Node {
+		return harness.Embed(t, supervisor.Config{NoStore: true, Network: transport.Config{
+			NoPeerExchange: true, Discv5: transport.Discv5{Start: discv5.Start, Listen: "127.0.0.1:0", Bootnodes: bootnodes},
+		}})
+	}
+	node := embed()
+	if _, err := node.Ban("127.0.0.0/8", 0, ""); err != nil {
+		t.Fatal(err)
+	}
+	embed(node.ENR())
+	harness.Eventually(t, "packets from the range to be refused", func() bool {
+		return harness.Metric(t, node.Metrics(), "wakurouter_ban_refusals_total", "discv5") > 1
+	})
+	if found := harness.Metric(t, node.Metrics(), "wakurouter_discovery_records"); found > 0 || len(node.Peers()) > 0 {
+		t.Errorf("the node has found %v records, and has the peers %v", found, node.Peers())
+	}
+}

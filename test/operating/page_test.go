@@ -26,11 +26,19 @@ func textOf(selector string) string {
 	return fmt.Sprintf("document.querySelector(%q).textContent", selector)
 }
 
+// cellsOf joins all cells but the first, of the row of a table that holds a text.
+func cellsOf(table, text string) string {
+	return fmt.Sprintf(`[...document.querySelectorAll("%s tr")].filter((row) => row.textContent.includes(%q))
+		.map((row) => [...row.cells].slice(1).map((cell) => cell.textContent).join(" | "))[0]`, table, text)
+}
+
 // Set SCREENSHOTS to a directory to keep pictures of the page.
 func TestStatusPageDuringALoadTest(t *testing.T) {
 	t.Parallel()
 	tab := browser.Open(t)
-	node := harness.Serve(t, "--rate-limit", "off", "--filter-ttl", "10m")
+	neighbour, banned := harness.Serve(t), harness.Serve(t, "--store", "off")
+	node := harness.Serve(t, "--rate-limit", "off", "--filter-ttl", "10m", "--max-subscribers", "200",
+		"--peer", neighbour.TCP, "--peer", banned.TCP, "--store-peer", neighbour.TCP)
 	load := harness.Run(t, "loadtest", "--node", node.TCP, "--quiet", "--duration", "5m",
 		"--peers", "60", "--topics", "6", "--popularity", "skewed", "--rate", "20", "--queries", "10", "--preload", "200")
 
@@ -59,6 +67,12 @@ func TestStatusPageDuringALoadTest(t *testing.T) {
 	for _, line := range []string{"#plot-pushes .series-0", "#plot-requests .series-0", "#plot-requests .series-1", "#plot-latency .series-1"} {
 		tab.Await(fmt.Sprintf(`document.querySelector(%q).getBBox().height > 0`, strings.Replace(line, " ", " path", 1)))
 	}
+	tab.Await(`parseFloat(` + textOf("#memory") + `) > 10 && document.querySelector("#plot-cpu path.series-0").getBBox().height > 0`)
+	tab.Await(cellsOf("#limits", "Subscribers") + ` === "66 | 200 | 33%"`)
+	tab.Await(cellsOf("#relay-peers", idOf(neighbour)[len(idOf(neighbour))-10:]) + `?.startsWith("up | 8 of 8")`)
+	tab.Await(cellsOf("#store-peers", idOf(neighbour)[len(idOf(neighbour))-10:]) + `?.endsWith(" ago")`)
+	peersOf(t, node, "ban", idOf(banned)).succeeds(t)
+	tab.Await(cellsOf("#relay-peers", "it is banned") + `?.startsWith("down")`)
 	stored := tab.Eval(textOf("#stored"))
 	tab.Await(fmt.Sprintf("%s !== %q", textOf("#stored"), stored))
 

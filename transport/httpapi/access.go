@@ -26,7 +26,6 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		header.Set("Referrer-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
 
-		r = s.fromClient(r)
 		guestOf(r).asks()
 		tokenless, allowedOrigin := s.currentToken() == "" && !s.config.TrustAll, s.admitsOrigin(w, r)
 		switch {

@@ -19,6 +19,8 @@ type adminPeer struct {
 	Inbound   bool     `json:"inbound"`
 	Usage     usage    `json:"usage"`
 	Mismatch  string   `json:"mismatch,omitempty"`
+	// PeerID is that of a Waku v1 peer, whose address does not hold it.
+	PeerID string `json:"peerId,omitempty"`
 }
 
 type usage struct {
@@ -27,6 +29,13 @@ type usage struct {
 	Pushes          uint64 `json:"pushes"`
 	BytesIn         uint64 `json:"bytesIn"`
 	BytesOut        uint64 `json:"bytesOut"`
+}
+
+func v1IDOf(p *messages.Peer) string {
+	if strings.HasPrefix(p.GetAddress(), "/") {
+		return ""
+	}
+	return p.GetId()
 }
 
 func usageOf(p *messages.Peer) usage {
@@ -49,6 +58,7 @@ func adminPeerOf(peer *messages.Peer) adminPeer {
 		Inbound:   peer.GetInbound(),
 		Usage:     usageOf(peer),
 		Mismatch:  peer.GetMismatch(),
+		PeerID:    v1IDOf(peer),
 	}
 }
 

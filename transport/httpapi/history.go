@@ -28,6 +28,9 @@ type sample struct {
 	// Push latency in seconds. Absent when no push was timed.
 	P50 float64 `json:"p50,omitempty"`
 	P99 float64 `json:"p99,omitempty"`
+	// The process's CPU in cores, and its resident memory in bytes. Absent where they cannot be read.
+	CPU    *float64 `json:"cpu,omitempty"`
+	Memory int      `json:"memory,omitempty"`
 }
 
 // history keeps recent samples, so that a page shows what led up to its opening.
@@ -69,11 +72,12 @@ type totals struct {
 	counters map[string]float64
 	// latency counts the pushes at or below each bound, +Inf included.
 	latency map[float64]float64
+	process *processUse
 }
 
 func readTotals(metrics prometheus.Gatherer) totals {
 	families, _ := metrics.Gather() // it returns all it could gather, whatever failed
-	t := totals{at: time.Now(), counters: map[string]float64{}, latency: map[float64]float64{}}
+	t := totals{at: time.Now(), counters: map[string]float64{}, latency: map[float64]float64{}, process: readProcess()}
 	for _, family := range families {
 		for _, metric := range family.GetMetric() {
 			t.counters[family.GetName()] += metric.GetCounter().GetValue()
@@ -98,7 +102,7 @@ func (t totals) since(before totals) sample {
 	rate := func(name string) float64 {
 		return max(0, t.counters[name]-before.counters[name]) / t.at.Sub(before.at).Seconds()
 	}
-	return sample{
+	s := sample{
 		Time:     t.at.UnixMilli(),
 		Messages: rate("wakurouter_messages_total"),
 		Pushes:   rate("wakurouter_pushes_total"),
@@ -107,6 +111,10 @@ func (t totals) since(before totals) sample {
 		P50:      t.quantileSince(before, 0.5),
 		P99:      t.quantileSince(before, 0.99),
 	}
+	if t.process != nil && before.process != nil {
+		s.CPU, s.Memory = new((t.process.cpuSeconds-before.process.cpuSeconds)/t.at.Sub(before.at).Seconds()), t.process.residentBytes
+	}
+	return s
 }
 
 // quantileSince interpolates within a bucket, as Prometheus does.

@@ -42,6 +42,7 @@ func (s *Server) routes() http.Handler {
 	}
 	maps.Copy(handlers, s.applicationRoutes())
 	maps.Copy(handlers, s.peerViews())
+	maps.Copy(handlers, s.controlRoutes())
 	if s.config.Debug != nil {
 		handlers["/debug/pprof/"] = s.config.Debug
 	}
@@ -49,14 +50,14 @@ func (s *Server) routes() http.Handler {
 	for pattern, handler := range handlers {
 		mux.Handle(pattern, handler)
 	}
-	guarded := s.guard(mux)
+	guarded := s.unlessBanned(s.guard(mux))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		route := "other" // a label never holds a client's text
 		if _, pattern := mux.Handler(r); handlers[pattern] != nil {
 			route = pattern
 		}
 		counter := s.requests.MustCurryWith(prometheus.Labels{"route": route})
-		promhttp.InstrumentHandlerCounter(counter, guarded).ServeHTTP(w, r)
+		promhttp.InstrumentHandlerCounter(counter, guarded).ServeHTTP(w, s.fromClient(r))
 	})
 }
 

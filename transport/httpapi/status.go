@@ -2,8 +2,11 @@ package httpapi
 
 import (
 	"net/http"
+	"runtime"
 	"strconv"
 	"time"
+
+	"github.com/wakurouter/wakurouter/messages"
 )
 
 // statusReport is all that the status page shows.
@@ -23,6 +26,9 @@ type statusReport struct {
 	Lagging          []backlogRow   `json:"lagging"`
 	Shards           []shardRow     `json:"shards"`
 	StorePeers       []storePeerRow `json:"storePeers"`
+	RelayPeers       []relayPeerRow `json:"relayPeers"`
+	Limits           []limitRow     `json:"limits"`
+	Cores            int            `json:"cores"`
 	Samples          []sample       `json:"samples"`
 	census
 }
@@ -48,6 +54,35 @@ type storePeerRow struct {
 	// AgreedSecondsAgo is by the node's clock, and absent if they never have.
 	AgreedSecondsAgo *int64 `json:"agreedSecondsAgo,omitempty"`
 	Problem          string `json:"problem"`
+}
+
+type relayPeerRow struct {
+	ID        string  `json:"id"`
+	Address   string  `json:"address"`
+	Agent     string  `json:"agent"`
+	Named     bool    `json:"named"`
+	Connected bool    `json:"connected"`
+	Problem   string  `json:"problem"`
+	Score     float64 `json:"score"`
+	Topics    uint32  `json:"topics"`
+	Meshes    uint32  `json:"meshes"`
+}
+
+func relayPeerRows(status *messages.Status) []relayPeerRow {
+	rows := []relayPeerRow{}
+	for _, p := range status.GetRelayPeers() {
+		rows = append(rows, relayPeerRow{
+			p.GetId(), p.GetAddress(), p.GetAgent(), p.GetNamed(), p.GetConnected(), p.GetProblem(), p.GetScore(), p.GetTopics(), p.GetMeshes(),
+		})
+	}
+	return rows
+}
+
+type limitRow struct {
+	Name    string `json:"name"`
+	Used    int64  `json:"used"`
+	Max     int64  `json:"max"`
+	Setting string `json:"setting"`
 }
 
 type shardRow struct {
@@ -80,6 +115,9 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 		Lagging:          []backlogRow{},
 		Shards:           []shardRow{},
 		StorePeers:       []storePeerRow{},
+		RelayPeers:       relayPeerRows(status),
+		Limits:           []limitRow{},
+		Cores:            runtime.GOMAXPROCS(0),
 		Samples:          m.history.after(after),
 		census:           m.census.get(),
 	}
@@ -91,6 +129,9 @@ func (s *Server) status(m *monitor, w http.ResponseWriter, r *http.Request) {
 	}
 	for _, shard := range status.GetShards() {
 		report.Shards = append(report.Shards, shardRow{shard.GetMessages(), shard.GetBytes(), shard.GetProblem()})
+	}
+	for _, l := range status.GetLimits() {
+		report.Limits = append(report.Limits, limitRow{l.GetName(), l.GetUsed(), l.GetMax(), l.GetSetting()})
 	}
 	for _, p := range status.GetStorePeers() {
 		row := storePeerRow{Address: p.GetAddress(), Method: p.GetMethod(), Problem: p.GetProblem()}

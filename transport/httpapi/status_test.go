@@ -86,7 +86,7 @@ func TestSamplesHoldTheLastSecondAlone(t *testing.T) {
 		if got := nextSample(); got.Messages != 42 || got.P50 != 1.625 || math.Abs(got.P99-3.9) > 1e-9 {
 			t.Errorf("got %+v, want 42 messages, a median of 1.625 and a 99th percentile of 3.9", got)
 		}
-		if got := nextSample(); got != (sample{Time: got.Time}) {
+		if got := nextSample(); got != (sample{Time: got.Time, CPU: got.CPU, Memory: got.Memory}) {
 			t.Errorf("an idle second gave %+v", got)
 		}
 

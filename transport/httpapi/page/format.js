@@ -6,6 +6,8 @@ const compact = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, notat
 export const count = (n) => n.toLocaleString("en");
 export const rate = (n) => compact.format(n);
 
+export const percent = (share) => (share > 0 && share < 0.01 ? "<1%" : `${Math.floor(share * 100 + 1e-9)}%`);
+
 export function bytes(n) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB"];
   let power = 0;

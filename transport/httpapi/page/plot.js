@@ -2,7 +2,7 @@
 
 import { span } from "./format.js";
 
-const margin = { left: 48, right: 6, top: 8, bottom: 20 };
+const margin = { left: 54, right: 6, top: 8, bottom: 20 };
 
 function shape(name, attributes, text = "") {
   const node = document.createElementNS("http://www.w3.org/2000/svg", name);

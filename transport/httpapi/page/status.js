@@ -8,6 +8,24 @@ const pollMillis = 1000;
 const timeoutMillis = 8000;
 const keptMillis = 300_000;
 
+const shownRelayPeers = 12;
+const mebibyte = 1 << 20;
+
+// A limit that is not here is shown by its name.
+const limitLabels = {
+  subscribers: "Subscribers",
+  criteria: "Subscribed topics",
+  queue_bytes: "Pushes waiting",
+  publish_bytes: "Messages in progress",
+  queries: "Queries in progress",
+  bans: "Bans",
+  connections: "Connections",
+  transfer_bytes: "Bytes in transfer",
+  relay_peers: "Unnamed relay peers",
+  relay_backlog_bytes: "Relay backlog",
+  mail_peers: "Waku v1 peers",
+};
+
 const byId = (id) => document.getElementById(id);
 
 function element(name, className, ...children) {
@@ -62,6 +80,53 @@ function shardRows(shards) {
   });
 }
 
+function limitRow(limit) {
+  const share = limit.used / limit.max;
+  const tone = share >= 1 ? "bad" : share >= 0.9 ? "warning" : "quiet";
+  const amount = limit.name.endsWith("_bytes") ? format.bytes : format.count;
+  const bar = element("div", "bar");
+  bar.style.width = `${100 * Math.min(share, 1)}%`;
+  const name = line(limitLabels[limit.name] ?? limit.name, { whole: limit.setting ? `Set by ${limit.setting}` : "Fixed" });
+  return [[name, element("div", `gauge ${tone}`, bar)], amount(limit.used), amount(limit.max), element("span", tone, format.percent(share))];
+}
+
+const problemLines = (problem) => (problem ? [element("p", "prose bad", format.visible(problem))] : []);
+
+function relayPeerRow(peer) {
+  const about = [peer.named && "named", peer.agent, peer.address].filter(Boolean).join(" · ");
+  const link = !peer.connected ? "down" : peer.problem ? "idle" : "up";
+  return [
+    [peerLine(peer.id), line(about), ...problemLines(peer.problem)],
+    element("span", peer.problem ? "bad" : "good", link),
+    peer.connected ? `${peer.meshes} of ${peer.topics}` : "–",
+    element("span", peer.score < 0 ? "bad" : "", format.rate(peer.score)),
+  ];
+}
+
+// Named peers in trouble come first, so that no crowd hides them.
+function showRelayPeers(peers) {
+  const rank = (peer) => (peer.named ? (peer.problem ? 0 : 1) : 2);
+  const shown = peers.toSorted((a, b) => rank(a) - rank(b)).slice(0, shownRelayPeers);
+  fillTable("relay-peers", shown.map(relayPeerRow), "No relay peer is named or connected.");
+  Object.assign(byId("relay-peers-more"), { textContent: `and ${peers.length - shown.length} more`, hidden: peers.length === shown.length });
+}
+
+function storePeerRow(peer) {
+  const [where, id] = peer.address.split("/p2p/");
+  return [
+    [...(id ? [peerLine(id), line(where)] : [line(where, { className: "code" })]), ...problemLines(peer.problem)],
+    peer.method || "–",
+    peer.agreedSecondsAgo === undefined ? element("span", "quiet", "not yet") : `${format.span(peer.agreedSecondsAgo)} ago`,
+  ];
+}
+
+function showProcess(cores, latest) {
+  const known = latest?.cpu !== undefined;
+  const otherwise = latest ? "not known on this system" : "";
+  showFigure("cpu", known ? format.percent(latest.load) : "–", known ? `of ${cores} ${cores === 1 ? "core" : "cores"}` : otherwise);
+  showFigure("memory", known ? format.bytes(latest.memory) : "–", known ? "resident" : otherwise);
+}
+
 function showFigure(id, value, note) {
   byId(id).textContent = value;
   byId(`${id}-note`).textContent = note;
@@ -87,16 +152,14 @@ function show(status, latest) {
   showFigure("queued", format.bytes(status.queuedBytes), `of ${format.bytes(status.queuedBytesLimit)}`);
   if (status.shards.length) showFigure("stored", format.count(total("messages")), `${format.bytes(total("bytes"))} on disk`);
   else showFigure("stored", "–", "no store");
+  showProcess(status.cores, latest);
 
   fill("addresses", status.addresses.concat(status.enrUri ?? []).map((address) => element("li", "", address)));
   fillTable("tree", treeRows(status.actors), "The node gave no answer.");
   fillTable("shards", shardRows(status.shards), "No store is running.");
-  byId("store-peers-section").hidden = !status.storePeers.length;
-  fillTable("store-peers", status.storePeers.map((peer) => [
-    [line(peer.address, { className: "code" }), ...(peer.problem ? [line(peer.problem, { className: "bad" })] : [])],
-    peer.method || "–",
-    peer.agreedSecondsAgo === undefined ? element("span", "quiet", "not yet") : `${format.span(peer.agreedSecondsAgo)} ago`,
-  ]), "");
+  fillTable("limits", status.limits.map(limitRow), "The node tells of no limit.");
+  showRelayPeers(status.relayPeers);
+  fillTable("store-peers", status.storePeers.map(storePeerRow), "No store peer is named.");
   fillTable("lagging", status.lagging.map((backlog) => [
     peerLine(backlog.peer),
     backlog.reachable ? "connected" : element("span", "quiet", "away"),
@@ -124,6 +187,8 @@ const plots = [
   new Plot(byId("plot-pushes"), { series: { pushes: "pushed", dropped: "dropped or refused" }, format: format.rate, floor: 2 }),
   new Plot(byId("plot-requests"), { series: { messages: "messages in", queries: "queries" }, format: format.rate, floor: 2 }),
   new Plot(byId("plot-latency"), { series: { p50: "median", p99: "99th percentile" }, format: format.seconds, floor: 1e-3 }),
+  new Plot(byId("plot-cpu"), { series: { load: "of all cores" }, format: format.percent, floor: 0.1 }),
+  new Plot(byId("plot-memory"), { series: { mebibytes: "resident" }, format: (n) => (n ? format.bytes(n * mebibyte) : "0"), floor: 2 }),
 ];
 let samples = [];
 
@@ -140,6 +205,9 @@ async function poll() {
   document.querySelector("main").classList.toggle("stale", !status);
   setTimeout(poll, pollMillis);
   if (!status) return;
+  for (const sample of status.samples.filter(({ cpu }) => cpu !== undefined)) {
+    Object.assign(sample, { load: sample.cpu / status.cores, mebibytes: sample.memory / mebibyte }); // the units of the axes
+  }
   samples = [...samples, ...status.samples].filter((sample, _, all) => sample.time > all.at(-1).time - keptMillis);
   show(status, samples.at(-1));
   for (const plot of plots) plot.show(samples);
