@@ -1,10 +1,13 @@
 package operating
 
 import (
+	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -47,8 +50,9 @@ func TestAnOperatorAddsListsAndRemovesPeers(t *testing.T) {
 	t.Parallel()
 	tokenFile := writeFile(t, "token", token+"\r\n")
 	node, other := harness.Serve(t, "--http-token-file", tokenFile), harness.Serve(t)
+	config := writeFile(t, "node.toml", fmt.Sprintf("data-dir = %q\nhttp-token-file = %q\n", node.DataDir, tokenFile))
 	peers := func(args ...string) peersRun {
-		return peersOf(t, node, append(args, "--http-token-file", tokenFile)...)
+		return peersRun{harness.Run(t, slices.Concat([]string{"peers"}, args, []string{"--config", config})...)}
 	}
 	peersOf(t, node, "add", other.TCP).fails(t, "wants its HTTP token")
 	peers("add", other.TCP, "/ip4/127.0.0.1/tcp/1").fails(t, "no peer was added", "/p2p/")
@@ -176,4 +180,38 @@ func TestOrdersOverHTTP(t *testing.T) {
 	node.AwaitMetric(t, 1, "wakurouter_warnings", "relay_peer_banned")
 	node.AwaitMetric(t, 1, "wakurouter_operator_disconnects_total", "banned")
 	node.AwaitMetric(t, 1, "wakurouter_limit_used", "bans")
+}
+
+func TestABanGoesByTheClientBehindAProxyAndEndsItsStream(t *testing.T) {
+	t.Parallel()
+	node := harness.Serve(t, "--http-token", token, "--trusted-proxy", "127.0.0.1")
+	get := func(client, path string) *http.Response {
+		r, err := http.NewRequestWithContext(t.Context(), http.MethodGet, node.HTTP+path, nil)
+		must(t, err)
+		r.Header = http.Header{"Authorization": {"Bearer " + token}, "X-Forwarded-For": {client}}
+		response, err := http.DefaultClient.Do(r)
+		must(t, err)
+		return response
+	}
+	status := func(client, path string) int {
+		response := get(client, path)
+		defer response.Body.Close()
+		return response.StatusCode
+	}
+	stream, ended := get("192.0.2.7", "/live/v1/messages?contentTopics=/a/1/b/c"), make(chan struct{})
+	defer stream.Body.Close()
+	go func() {
+		_, _ = io.Copy(io.Discard, stream.Body) // it may end either way
+		close(ended)
+	}()
+
+	peersOf(t, node, "ban", "192.0.2.0/24", "--http-token", token).succeeds(t, "closed 1 connection")
+	harness.Receive(t, ended, "the stream to end")
+	harness.Eventually(t, "its subscription to end", func() bool {
+		return request{url: node.HTTP + "/admin/v1/filter/subscriptions", token: token}.want(t, 200) == "[]\n"
+	})
+	got := []int{status("192.0.2.7", "/info"), status("192.0.2.7", "/admin/v1/bans"), status("198.51.100.7", "/info")}
+	if !slices.Equal(got, []int{403, 403, 200}) {
+		t.Errorf("a banned client, the same at the bans, and another client got %v", got)
+	}
 }
