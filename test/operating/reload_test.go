@@ -65,6 +65,10 @@ func TestSIGHUPReloadsWhatItCanAndNamesTheRest(t *testing.T) {
 		awaitBody(t, health, "reload_failed", true)
 	}
 
+	spoilt := writeFile(t, "node.toml", "filter-ttl = 1m")
+	wantIn(t, wantExit(t, 0, "health", "--timeout", "1m", "--config", spoilt, "--data-dir", node.DataDir).Stdout(), "would not start again", "reload_failed")
+	wantExit(t, 2, "health", "--config", spoilt, "--data-dir", t.TempDir())
+
 	reloadWith(t, node, file, "# no token")
 	wantIn(t, node.Stderr(), `restart" setting=http-token`)
 	request{url: node.HTTP + "/info"}.want(t, 401)

@@ -29,7 +29,7 @@ const maxAnswer = 256 << 20
 type Node struct {
 	DataDir       textfile.Path  `env:"WAKUROUTER_DATA_DIR" default:"./wakurouter-data" placeholder:"DIR" help:"Where a local node keeps its data."`
 	URL           *string        `name:"url" placeholder:"URL" help:"A node's HTTP address, such as https://node.example:8645. Default: the node of --data-dir."`
-	HTTPToken     string         `name:"http-token" env:"WAKUROUTER_HTTP_TOKEN" placeholder:"TOKEN" help:"The node's HTTP token, if it has one."`
+	HTTPToken     string         `name:"http-token" env:"WAKUROUTER_HTTP_TOKEN" verbatim:"" placeholder:"TOKEN" help:"The node's HTTP token, if it has one."`
 	HTTPTokenFile textfile.Path  `name:"http-token-file" env:"WAKUROUTER_HTTP_TOKEN_FILE" placeholder:"FILE" help:"File that holds the token."`
 	CAFile        textfile.Path  `name:"ca-file" placeholder:"FILE" help:"For https, trust the authorities in this PEM file and no others."`
 	Timeout       units.Duration `default:"1m" placeholder:"DURATION" help:"How long the node has for each answer."`

@@ -33,6 +33,13 @@ func (*HealthCommand) Help() string {
 	return "It finds the node by the flags, variables and file of serve, and exits with 0 only if that node is ready. Warnings are printed, and are no failure."
 }
 
+// BeforeReset is kong's first hook. A node runs on when its file is spoilt, and to fail its check
+// then would have it restarted, which it could not survive.
+func (c *HealthCommand) BeforeReset() error {
+	c.outlivesFile = true
+	return nil
+}
+
 type healthReport struct {
 	NodeHealth, Problem string
 	Warnings            []struct{ Kind, Text string }
@@ -54,6 +61,9 @@ func (c *HealthCommand) Run(ctx context.Context) error {
 		return fmt.Errorf("the node is not ready: %s", cmp.Or(report.Problem, report.NodeHealth))
 	}
 	lines := "ready\n"
+	if c.fileFault != nil {
+		lines += printable.Line("warning: the node would not start again: "+c.fileFault.Error()) + "\n"
+	}
 	for _, warning := range report.Warnings {
 		lines += printable.Line(strings.TrimSuffix("warning: "+warning.Kind+": "+warning.Text, ": ")) + "\n"
 	}
@@ -69,6 +79,9 @@ func (c *HealthCommand) server() (string, error) {
 			return "", errHTTPOff
 		}
 		return printed[at], nil
+	}
+	if c.fileFault != nil && !c.named["http"] {
+		return "", settingsError{c.fileFault}
 	}
 	if c.HTTP.Address == "" {
 		return "", errHTTPOff

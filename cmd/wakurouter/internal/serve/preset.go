@@ -12,10 +12,13 @@ type preset string
 
 func (p *preset) UnmarshalText(text []byte) error {
 	if *p = preset(strings.ToLower(strings.TrimSpace(string(text)))); *p != "" && p.values() == nil {
-		return fmt.Errorf("%.80q is not one of %s", text, strings.Join(slices.Sorted(maps.Keys(presets())), ", "))
+		return fmt.Errorf("%.80q is not one of %s", text, strings.Join(p.Choices(), ", "))
 	}
 	return nil
 }
+
+// Choices are also what a shell completes.
+func (preset) Choices() []string { return slices.Sorted(maps.Keys(presets())) }
 
 // values returns what would follow the flag, for each setting that the preset gives. All other sources outrank it.
 func (p preset) values() map[string]string { return presets()[string(p)] }

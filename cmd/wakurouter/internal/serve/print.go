@@ -1,6 +1,7 @@
 package serve
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"os"
@@ -14,11 +15,19 @@ import (
 
 // ConfigCommand is `wakurouter config`.
 type ConfigCommand struct {
+	FromNwaku nwakuArgs `verbatim:"" placeholder:"FILE|FLAGS" help:"Print instead the settings that take an nwaku node's place. All that follows is nwaku's: its TOML file, script, unit or compose file, or its command line."`
+
 	Settings
 }
 
 // Run checks and prints the settings in force as a configuration file.
-func (c *ConfigCommand) Run() error {
+func (c *ConfigCommand) Run(ctx context.Context, env environ) error {
+	if c.typed["from-nwaku"] {
+		if err := c.moveFromNwaku(ctx, env, os.Stdin, os.Stdout, os.Stderr); err != nil {
+			return settingsError{err}
+		}
+		return nil
+	}
 	log := c.Node.startLogging(os.Stderr)
 	for _, warning := range c.cautions() {
 		log.Warn(warning)

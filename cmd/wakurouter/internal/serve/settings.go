@@ -31,6 +31,9 @@ type Settings struct {
 	named map[string]bool
 	// typed are those that were given as flags.
 	typed map[string]bool
+	// outlivesFile puts what is wrong with the file in fileFault, and goes on without it.
+	outlivesFile bool
+	fileFault    error
 	// warnings are for the operator, once there is a log to put them in.
 	warnings []string
 }

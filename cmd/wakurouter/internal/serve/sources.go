@@ -27,7 +27,7 @@ type given struct {
 // defaults, the file over that, and the environment over the file.
 func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 	s.flags = settingFlags(parse.Selected())
-	s.warnings = strayVariables(parse.Model, env)
+	s.warnings = append(strayVariables(parse.Model, env), nwakuVariables(env)...)
 
 	s.typed = typedFlags(parse)
 	for _, flag := range s.flags {
@@ -40,7 +40,14 @@ func (s *Settings) BeforeResolve(parse *kong.Context, env environ) error {
 		return err
 	}
 	s.Config = file
+	if err = s.resolve(file, env); err != nil && s.outlivesFile && file != "" {
+		s.fileFault = err
+		return s.resolve("", env)
+	}
+	return err
+}
 
+func (s *Settings) resolve(file textfile.Path, env environ) (err error) {
 	values := map[string]given{}
 	if file != "" {
 		if values, err = readConfigFile(string(file), s.flags); err != nil {
@@ -160,13 +167,15 @@ func strayVariables(app *kong.Application, env environ) []string {
 
 // nearest returns the candidate that name most likely stands for.
 func nearest(name string, candidates []string) string {
+	return slices.MinFunc(candidates, func(a, b string) int { return slips(name, a) - slips(name, b) })
+}
+
+// slips counts the edits that lead from name to candidate.
+func slips(name, candidate string) int {
 	name = name[:min(len(name), 100)]
-	distance := func(candidate string) int {
-		edits := levenshtein.ComputeDistance(name, candidate)
-		if len(name) > 2 && (strings.Contains(candidate, name) || strings.Contains(name, candidate)) {
-			return min(edits, 2) // a word left out or added counts as a slip
-		}
-		return edits
+	edits := levenshtein.ComputeDistance(name, candidate)
+	if len(name) > 2 && (strings.Contains(candidate, name) || strings.Contains(name, candidate)) {
+		return min(edits, 2) // a word left out or added counts as a slip
 	}
-	return slices.MinFunc(candidates, func(a, b string) int { return distance(a) - distance(b) })
+	return edits
 }

@@ -216,9 +216,13 @@ func (l *logLevel) UnmarshalText(text []byte) error {
 	return nil
 }
 
+func (logLevel) Choices() []string { return []string{"debug", "info", "warn", "error"} }
+
 func (l logLevel) String() string { return strings.ToLower(slog.Level(l).String()) }
 
 type logFormat string
+
+func (logFormat) Choices() []string { return []string{"text", "json"} }
 
 func (f *logFormat) UnmarshalText(text []byte) error {
 	if *f = logFormat(strings.ToLower(strings.TrimSpace(string(text)))); *f != "text" && *f != "json" {

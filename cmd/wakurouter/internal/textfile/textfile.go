@@ -27,6 +27,11 @@ func Read(name string) (string, error) {
 		return "", err
 	}
 	defer file.Close()
+	return ReadFrom(file, name)
+}
+
+// ReadFrom is Read for a file that is open. The name is for errors.
+func ReadFrom(file io.Reader, name string) (string, error) {
 	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
 	if err != nil {
 		return "", err
