@@ -31,7 +31,7 @@ func listen(t *testing.T, url, lastID string) *events {
 	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
 	must(t, err)
 	req.Header.Set("Last-Event-ID", lastID)
-	response, err := http.DefaultClient.Do(req)
+	response, err := http.DefaultClient.Do(req) //nolint:bodyclose // events.close does
 	must(t, err)
 	e := &events{t: t, body: response.Body, lines: bufio.NewReader(response.Body), id: lastID}
 	t.Cleanup(e.close)
