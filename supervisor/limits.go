@@ -9,8 +9,8 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// WatchLimits adds a plugged-in part's limits to the status and the metrics. Each needs
-// a name of its own. The source is asked until the node stops, and must answer at once.
+// WatchLimits adds a plugged-in part's limits to the status and the metrics. Those of
+// one name add up. The source is asked until the node stops, and must answer at once.
 func (n *Node) WatchLimits(source func() []*messages.Limit) { n.limits.add(source) }
 
 // limitBoard gathers how full the limits of all parts are.
@@ -41,7 +41,15 @@ func (b *limitBoard) read() (limits []*messages.Limit) {
 	sources := slices.Clone(b.sources)
 	b.mu.Unlock()
 	for _, source := range sources {
-		limits = append(limits, source()...)
+		for _, limit := range source() {
+			at := slices.IndexFunc(limits, func(other *messages.Limit) bool { return other.Name == limit.GetName() })
+			if at < 0 {
+				at = len(limits)
+				limits = append(limits, &messages.Limit{Name: limit.GetName(), Setting: limit.GetSetting()})
+			}
+			limits[at].Used += limit.GetUsed()
+			limits[at].Max += limit.GetMax()
+		}
 	}
 	return limits
 }

@@ -17,7 +17,8 @@ func TestMetricsSayHowFullEachLimitIs(t *testing.T) {
 
 	for limit, want := range map[string][2]float64{
 		"subscribers": {1, 10}, "criteria": {2, 20}, "connections": {2, 30}, "queries": {0, 40}, "queue_bytes": {0, 50e6},
-		"publish_bytes": {0, 60e6}, "mail_peers": {0, 70}, "relay_peers": {1, 256}, "transfer_bytes": {0, 256 << 20}, "relay_backlog_bytes": {0, 96 << 20},
+		"publish_bytes": {0, 60e6}, "mail_peers": {0, 70},
+		"http_streams": {0, 1000}, "relay_peers": {1, 256}, "transfer_bytes": {0, 256 << 20}, "relay_backlog_bytes": {0, 96 << 20},
 	} {
 		node.AwaitMetric(t, want[1], "wakurouter_limit_max", limit)
 		node.AwaitMetric(t, want[0], "wakurouter_limit_used", limit)

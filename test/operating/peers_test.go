@@ -205,6 +205,7 @@ func TestABanGoesByTheClientBehindAProxyAndEndsItsStream(t *testing.T) {
 		close(ended)
 	}()
 
+	request{url: node.HTTP + "/metrics", token: token}.want(t, 200, `wakurouter_limit_used{limit="http_streams"} 1`)
 	peersOf(t, node, "ban", "192.0.2.0/24", "--http-token", token).succeeds(t, "closed 1 connection")
 	harness.Receive(t, ended, "the stream to end")
 	harness.Eventually(t, "its subscription to end", func() bool {

@@ -210,3 +210,17 @@ func TestACallersHostKeepsItsOwnPeerExchange(t *testing.T) {
 		t.Error("the node has taken the protocol with it")
 	}
 }
+
+func TestPeerExchangeHandsOutNobodyWhoIsBanned(t *testing.T) {
+	t.Parallel()
+	unwelcome := start(t, transport.Config{})
+	entry := start(t, transport.Config{Peers: []string{unwelcome.ENR()}})
+	harness.AwaitOffer(t, entry.Addrs()[0], 1)
+	node := start(t, transport.Config{EntryNodes: entry.Addrs()[:1]})
+	harness.AwaitOffer(t, node.Addrs()[0], 1)
+	_, err := node.Ban(unwelcome.ENR(), 0, "")
+	must(t, err)
+	if offer := harness.Connect(t, node.Addrs()[0]).AskForPeers(t); slices.Contains(offer, unwelcome.ENR()) {
+		t.Errorf("it is still among %v", offer)
+	}
+}

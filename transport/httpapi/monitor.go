@@ -36,6 +36,18 @@ func newMonitor(node Node) *monitor {
 	return m
 }
 
+// limitWatcher is a Node that shows how full the server is beside its own limits.
+type limitWatcher interface {
+	WatchLimits(source func() []*messages.Limit)
+}
+
+func (s *Server) limits() []*messages.Limit {
+	if s.closing.Err() != nil { // the node may outlive a Handler
+		return nil
+	}
+	return []*messages.Limit{{Name: "http_streams", Used: s.streams.Load(), Max: int64(s.config.MaxStreams), Setting: "http-max-streams"}}
+}
+
 // cached shares one result among the callers that come while it is fresh.
 type cached[Value any] struct {
 	load func() (value Value, freshFor time.Duration)

@@ -210,6 +210,9 @@ func (s *Server) Attach(node Node) {
 		}); is {
 			watched.Watch(s.warnings)
 		}
+		if watched, is := node.(limitWatcher); is {
+			watched.WatchLimits(s.limits)
+		}
 	}
 }
 

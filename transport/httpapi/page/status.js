@@ -23,6 +23,7 @@ const limitLabels = {
   transfer_bytes: "Bytes in transfer",
   relay_peers: "Unnamed relay peers",
   relay_backlog_bytes: "Relay backlog",
+  http_streams: "Event streams",
   mail_peers: "Waku v1 peers",
 };
 
@@ -86,7 +87,8 @@ function limitRow(limit) {
   const amount = limit.name.endsWith("_bytes") ? format.bytes : format.count;
   const bar = element("div", "bar");
   bar.style.width = `${100 * Math.min(share, 1)}%`;
-  const name = line(limitLabels[limit.name] ?? limit.name, { whole: limit.setting ? `Set by ${limit.setting}` : "Fixed" });
+  const name = element("p", "prose", limitLabels[limit.name] ?? limit.name);
+  name.title = limit.setting ? `Set by ${limit.setting}` : "Fixed";
   return [[name, element("div", `gauge ${tone}`, bar)], amount(limit.used), amount(limit.max), element("span", tone, format.percent(share))];
 }
 
@@ -144,7 +146,7 @@ function show(status, latest) {
   const total = (field) => status.shards.reduce((sum, shard) => sum + shard[field], 0);
   const subscribers = [[status.subscribers, "subscribed"], [status.subscribersAway, "away"], [status.subscribersBehind, "behind"]]
     .filter(([count], i) => i === 0 || count > 0)
-    .map(([count, state]) => `${format.count(count)} ${state}`);
+    .map(([count, state]) => `${format.count(count)}\u00a0${state}`);
   showHealth(status.problem ? "Unhealthy" : status.warnings.length ? "Needs a look" : "Healthy", status.problem, status.warnings);
   byId("about").textContent = `up ${format.span(status.uptimeSeconds)} · ${status.version}`;
   showFigure("peers", format.count(status.peers), subscribers.join(" · "));
@@ -187,7 +189,7 @@ const plots = [
   new Plot(byId("plot-pushes"), { series: { pushes: "pushed", dropped: "dropped or refused" }, format: format.rate, floor: 2 }),
   new Plot(byId("plot-requests"), { series: { messages: "messages in", queries: "queries" }, format: format.rate, floor: 2 }),
   new Plot(byId("plot-latency"), { series: { p50: "median", p99: "99th percentile" }, format: format.seconds, floor: 1e-3 }),
-  new Plot(byId("plot-cpu"), { series: { load: "of all cores" }, format: format.percent, floor: 0.1 }),
+  new Plot(byId("plot-cpu"), { series: { load: "share of all cores" }, format: format.percent, floor: 0.1 }),
   new Plot(byId("plot-memory"), { series: { mebibytes: "resident" }, format: (n) => (n ? format.bytes(n * mebibyte) : "0"), floor: 2 }),
 ];
 let samples = [];

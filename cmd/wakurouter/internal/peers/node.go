@@ -2,10 +2,8 @@ package peers
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -52,13 +50,13 @@ func (n *Node) open(ctx context.Context) (*api, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The certificate is for a public name, and loopback is as safe without it as plain HTTP there is.
-	secure := &tls.Config{MinVersion: tls.VersionTLS12, InsecureSkipVerify: n.URL == nil && net.ParseIP(server.Hostname()).IsLoopback()}
-	if n.CAFile != "" {
-		text, err := textfile.Read(string(n.CAFile))
-		if secure.RootCAs = x509.NewCertPool(); err != nil || !secure.RootCAs.AppendCertsFromPEM([]byte(text)) {
-			return nil, fmt.Errorf("--ca-file: %w", cmp.Or(err, errors.New("it holds no PEM certificate")))
-		}
+	secure, err := light.Trusting(n.CAFile)
+	if err != nil {
+		return nil, fmt.Errorf("--ca-file: %w", err)
+	}
+	if n.URL == nil && net.ParseIP(server.Hostname()).IsLoopback() {
+		// The certificate is for a public name, and loopback is as safe without it as plain HTTP there is.
+		secure = &tls.Config{MinVersion: tls.VersionTLS12, InsecureSkipVerify: true}
 	}
 	node := &api{strings.TrimSuffix(server.String(), "/"), token, &http.Client{
 		Timeout: n.Timeout.Std(), Transport: &http.Transport{TLSClientConfig: secure},
