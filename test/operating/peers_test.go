@@ -200,10 +200,10 @@ func TestABanGoesByTheClientBehindAProxyAndEndsItsStream(t *testing.T) {
 	}
 	stream, ended := get("192.0.2.7", "/live/v1/messages?contentTopics=/a/1/b/c"), make(chan struct{})
 	defer stream.Body.Close()
-	go func() {
-		_, _ = io.Copy(io.Discard, stream.Body) // it may end either way
+	go func(body io.Reader) {
+		_, _ = io.Copy(io.Discard, body) // it may end either way
 		close(ended)
-	}()
+	}(stream.Body)
 
 	request{url: node.HTTP + "/metrics", token: token}.want(t, 200, `wakurouter_limit_used{limit="http_streams"} 1`)
 	peersOf(t, node, "ban", "192.0.2.0/24", "--http-token", token).succeeds(t, "closed 1 connection")

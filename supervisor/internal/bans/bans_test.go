@@ -88,12 +88,12 @@ func TestAFileOfVersion1OpensAndItsBansEndOnTime(t *testing.T) {
 			t.Errorf("it would be saved as\n%s", got)
 		}
 		household := netip.MustParseAddr("2001:db8:0:ff::1%eth0")
-		time.Sleep(time.Hour - 1)
+		time.Sleep(time.Hour - time.Nanosecond)
 		if !l.IsBanned("", household) || !l.IsBanned(somePeer, netip.Addr{}) || !l.IsBanned("follower of "+somePeer, netip.Addr{}) ||
 			!l.IsBanned("other", netip.MustParseAddr("::ffff:192.0.2.9")) || l.IsBanned("", netip.Addr{}) {
 			t.Errorf("the bans do not cover what they should: %v", l.All())
 		}
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		if l.IsBanned("", household) || len(l.All()) != 2 {
 			t.Errorf("a ban has outlived its end: %v", l.All())
 		}
