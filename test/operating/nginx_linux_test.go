@@ -73,6 +73,13 @@ func startNginx(t *testing.T) {
 func (p proxied) wss(from string) string { return "/ip4/" + from + "/tcp/8443/wss/p2p/" + p.id }
 func (p proxied) tcp(from string) string { return "/ip4/" + from + "/tcp/60000/p2p/" + p.id }
 
+func getsIn(t *testing.T, address string) bool {
+	t.Helper()
+	info, err := peer.AddrInfoFromString(address)
+	must(t, err)
+	return harness.NewHost(t).Connect(t.Context(), *info) == nil
+}
+
 // posing sends a request through nginx that claims to come from the node's own machine.
 func posing(t *testing.T, from, route string, headers ...string) int {
 	t.Helper()
@@ -95,9 +102,7 @@ func TestBehindNginxEachClientHasItsOwnLimits(t *testing.T) {
 	first := harness.Connect(t, node.wss(greedy))
 	harness.Connect(t, node.tcp(greedy))
 	for _, address := range []string{node.wss(greedy), node.tcp(greedy)} {
-		info, err := peer.AddrInfoFromString(address)
-		must(t, err)
-		if harness.NewHost(t).Connect(t.Context(), *info) == nil {
+		if getsIn(t, address) {
 			t.Errorf("a third connection got in at %s", address)
 		}
 	}
@@ -214,5 +219,18 @@ func TestNginxPassesEventsOnAsTheyCome(t *testing.T) {
 	defer response.Body.Close()
 	if line, err := bufio.NewReader(response.Body).ReadString('\n'); line != "data: hello\n" {
 		t.Errorf("got %q and %v", line, err)
+	}
+}
+
+func TestBehindNginxABanKeepsOutOnlyItsClient(t *testing.T) {
+	if !canRunNginx(t) {
+		return
+	}
+	node := behindNginx(t, "")
+	request{url: node.HTTP + "/admin/v1/bans", body: `{"target": "` + greedy + `"}`}.want(t, 200)
+	for _, at := range []func(string) string{node.wss, node.tcp} {
+		if getsIn(t, at(greedy)) || !getsIn(t, at(modest)) {
+			t.Errorf("the ban missed %s, or met its neighbour", at(greedy))
+		}
 	}
 }
