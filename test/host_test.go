@@ -23,6 +23,7 @@ import (
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 	"github.com/wakurouter/wakurouter/transport"
+	"github.com/wakurouter/wakurouter/transport/client"
 )
 
 var hostedTopic = harness.Topic{Pubsub: "/waku/2/rs/0/0", Content: "/hosted/1/chat/proto"}
@@ -329,5 +330,28 @@ func TestARestartHangsUpOnlyOnThoseWhoseSubscriptionsItHasLost(t *testing.T) {
 		if len(h.Network().ConnsToPeer(p.ID())) != 1 {
 			t.Error("a peer with no subscription lost its connection")
 		}
+	}
+}
+
+func TestAClientWhoseSubscriptionWasNotSavedReturnsWithoutAPing(t *testing.T) {
+	t.Parallel()
+	log, received := &hostLog{}, make(chan *messages.Entry, 1)
+	node, restart := ownNode(t, supervisor.Config{Network: transport.Config{Host: harness.NewListener(t)}, Logger: slog.New(slog.NewTextHandler(log, nil))})
+	phone, err := client.New(node.Addrs()[:1], client.Config{PingInterval: time.Hour, FillInterval: -1, OnMessage: func(e *messages.Entry) { received <- e }})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer phone.Close()
+	if err := phone.Subscribe(t.Context(), hostedTopic.Pubsub, hostedTopic.Content); err != nil {
+		t.Fatal(err)
+	}
+	node = restart()
+	log.await(t, "takes a DataDir")
+	harness.Eventually(t, "the client to subscribe again", func() bool {
+		return slices.ContainsFunc(node.Subscribers(), func(s *messages.Subscriber) bool { return len(s.Criteria) > 0 })
+	})
+	label := publishHosted(t, node, "after the restart")
+	if entry := harness.Receive(t, received, "a push"); string(entry.Message.Payload) != label {
+		t.Errorf("got %v", entry)
 	}
 }

@@ -43,29 +43,35 @@ func (s *Server) moveIn() {
 		found = append(found, s.connections.of(conn))
 	}
 	s.tasks.Go(func() {
+		lost := 0
 		for _, c := range found {
-			s.takeUp(c)
+			if !s.takeUp(c) {
+				s.metrics.refusedConnections.WithLabelValues("subscription_lost").Inc()
+				c.link.Close(messages.CloseShutdown) // nothing else would tell the client before its next ping
+				lost++
+			}
+		}
+		if lost > 0 {
+			s.node.Logger.Warn("hung up on peers whose subscriptions ended with the last node on this host: keeping them takes a DataDir and history", "peers", lost)
 		}
 	})
 }
 
-// takeUp resumes the pushes on a connection that is older than the server. If its subscriptions
-// ended with the last node it hangs up, since nothing else would tell the client before its next ping.
-func (s *Server) takeUp(c *connection) {
+// takeUp resumes the pushes on a connection that is older than the server. It returns false
+// if the peer had subscriptions, and they ended with the last node.
+func (s *Server) takeUp(c *connection) bool {
 	id, notes := c.RemotePeer(), s.host.Peerstore()
 	if subscribedOn, _ := notes.Get(id, subscribedOnKey); subscribedOn != c.ID() { // an error means none
 		if s.connections.speaks(id, wire.FilterPushID, wire.LegacyFilterID) {
 			s.node.Service.Resume(c.link)
 		}
-		return
+		return true
 	}
-	switch err := s.node.Service.Ping(c.ctx, c.link); {
-	case err == nil:
+	err := s.node.Service.Ping(c.ctx, c.link)
+	if err == nil {
 		_ = notes.Put(id, subscribedOnKey, "") // at worst the next node hangs up needlessly
-	case messages.AsFailure(err).Code == messages.Code_CODE_NOT_FOUND:
-		s.refuseConnection("subscription_lost")
-		c.link.Close(messages.CloseShutdown)
 	}
+	return messages.AsFailure(err).GetCode() != messages.Code_CODE_NOT_FOUND
 }
 
 // moveOut leaves the host with no protection or stream of the server's, and with a note of its subscribers.
