@@ -19,14 +19,18 @@ type Key struct {
 
 // KeyOf returns the place of an entry in an order.
 func KeyOf(entry *messages.Entry, order messages.Order) Key {
-	key := Key{Time: entry.Time(), Hash: messages.Hash(entry.GetHash())}
+	key := Key{Time: timeOf(entry, order), Hash: messages.Hash(entry.GetHash())}
 	if order != messages.Order_ORDER_TIME_HASH {
 		key.Digest = messages.DigestOf(entry.GetMessage())
 	}
-	if order == messages.Order_ORDER_RECEIVED_DIGEST {
-		key.Time = entry.GetReceivedAt()
-	}
 	return key
+}
+
+func timeOf(entry *messages.Entry, order messages.Order) int64 {
+	if order == messages.Order_ORDER_RECEIVED_DIGEST {
+		return entry.GetReceivedAt()
+	}
+	return entry.Time()
 }
 
 // Compare returns a negative number if k is older than other, and a positive
@@ -65,19 +69,18 @@ type Scan struct {
 // Admits reports whether the walk meets an entry, if Limit does not end it first. It is the
 // definition of a scan, and serves a backend for the filters that its indexes do not cover.
 func (s Scan) Admits(entry *messages.Entry) bool {
-	if !s.passes(entry) {
+	at := timeOf(entry, s.Order)
+	if at < s.Start || at >= s.End || !s.passes(entry) {
 		return false
 	}
-	switch key := KeyOf(entry, s.Order); {
-	case key.Time < s.Start || key.Time >= s.End:
-		return false
-	case s.After == nil:
+	if s.After == nil {
 		return true
-	case s.Forward:
-		return key.Compare(*s.After) > 0
-	default:
-		return key.Compare(*s.After) < 0
 	}
+	side := cmp.Compare(at, s.After.Time)
+	if side == 0 { // only a tie needs the digest
+		side = KeyOf(entry, s.Order).Compare(*s.After)
+	}
+	return side != 0 && side > 0 == s.Forward
 }
 
 func (s Scan) passes(entry *messages.Entry) bool {
