@@ -163,6 +163,14 @@ func TestRelayPeersAreProtectedUntilTheShutdown(t *testing.T) {
 	if !h.ConnManager().IsProtected(absent.ID(), "") {
 		t.Error("a named peer is not protected")
 	}
+	if err := node.RemovePeer(absent.ID().String()); err != nil {
+		t.Fatal(err)
+	}
+	harness.Eventually(t, "a removed peer to lose its protection", func() bool { return !h.ConnManager().IsProtected(absent.ID(), "") })
+	if err := node.AddPeer(harness.AddrOf(absent)); err != nil {
+		t.Fatal(err)
+	}
+	harness.Eventually(t, "an added peer to be protected", func() bool { return h.ConnManager().IsProtected(absent.ID(), "") })
 	other := harness.Embed(t, supervisor.Config{NoStore: true, Network: transport.Config{Peers: node.Addrs()[:1]}})
 	inMesh, err := peer.IDFromPrivateKey(other.Identity())
 	if err != nil {

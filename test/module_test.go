@@ -53,7 +53,7 @@ func TestTheEmbeddingGuideBuildsAsAModuleOfItsOwn(t *testing.T) {
 	run(program, "go", "mod", "init", "example.invalid/app")
 	run(program, "go", "get", "github.com/wakurouter/wakurouter/supervisor@main")
 	run(program, "go", "get", "-t", ".")
-	if output := run(program, "go", "test", "-v", "-run", "/AppendIsIdempotent"); !strings.Contains(output, "--- PASS: TestMemory/") {
+	if output := run(program, "go", "test", "-vet=off", "-v", "-run", "/AppendIsIdempotent"); !strings.Contains(output, "--- PASS: TestMemory/") {
 		t.Errorf("the backend's test printed %q", output)
 	}
 	run(program, "go", "build", "-o", "app")

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"encoding/hex"
 	"errors"
 	"log/slog"
+	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"testing"
@@ -147,6 +150,40 @@ func TestANodeKeepsItsHistoryInTheBackend(t *testing.T) {
 		if len(page.Entries) != 1 || string(page.Entries[0].Message.Payload) != "kept" {
 			t.Errorf("history is %v", page)
 		}
+	}
+}
+
+func TestTheAPIStreamsUnderItsPrefixAndLetsTheServerStop(t *testing.T) {
+	const token = "sixteen characters or more"
+	node, mux := harness.Embed(t, supervisor.Config{}), http.NewServeMux()
+	server := httptest.NewUnstartedServer(mux)
+	if err := mountAPI(server.Config, mux, node, token); err != nil {
+		t.Fatal(err)
+	}
+	server.Start()
+	defer server.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	defer cancel()
+	listen := func(token string) *http.Response {
+		request := must(http.NewRequestWithContext(ctx, http.MethodGet, server.URL+"/waku/live/v1/messages?contentTopics="+questions, nil))
+		request.Header.Set("Authorization", "Bearer "+token)
+		return must(server.Client().Do(request))
+	}
+	refused, stream := listen("another"), listen(token)
+	defer refused.Body.Close()
+	defer stream.Body.Close()
+	if refused.StatusCode != http.StatusUnauthorized || stream.StatusCode != http.StatusOK {
+		t.Fatalf("a wrong token gets %s, and the right one %s", refused.Status, stream.Status)
+	}
+
+	published := must(node.Publish(ctx, "", say(questions, "live")))
+	for lines := bufio.NewScanner(stream.Body); !strings.Contains(lines.Text(), hex.EncodeToString(published.Hash)); {
+		if !lines.Scan() {
+			t.Fatalf("the stream ended without the message: %v", lines.Err())
+		}
+	}
+	if err := server.Config.Shutdown(ctx); err != nil {
+		t.Errorf("the server cannot stop while a stream is open: %v", err)
 	}
 }
 
