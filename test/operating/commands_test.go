@@ -86,11 +86,13 @@ const someID = "16Uiu2HAmVFXtAfSj4EiR7mL2KvL4EE2wztuQgUSBoj2Jx2KeXFLN"
 
 func TestClientCommandsFindTheNodeByItsFile(t *testing.T) {
 	dir := t.TempDir()
-	config := writeFile(t, "node.toml", "data-dir = '"+dir+"'\ncluster-id = 16\nshard = [32, 64]\nmax-message-size = '1KiB'")
+	config := writeFile(t, "node.toml", "data-dir = '"+dir+"'\ncluster-id = 16\nshard = [32, 64]\nmax-message-size = '1KiB'\nhttp-token = '"+token+"'")
 	node := harness.Serve(t, "--config", config, "--data-dir", dir)
 	const shard = "--pubsub-topic=/waku/2/rs/16/64"
 	wantExit(t, 0, "publish", "--config", config, shard, `'/app/1/chat/text'`, `"quoted"`)
 	wantIn(t, wantExit(t, 1, "publish", "--config", config, shard, "/app/1/chat/text", strings.Repeat("x", 2000)).Stderr(), "1024")
+
+	wantExit(t, 0, "peers", "list", "--config", config, "--http-token-file", writeFile(t, "token", token))
 
 	t.Setenv("WAKUROUTER_CONFIG", `"`+config+`"`)
 	t.Setenv("WAKUROUTER_DATA_DIR", `""`)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/alecthomas/kong"
 
@@ -28,9 +29,10 @@ func (*NodeFile) BeforeResolve(parse *kong.Context, env environ) error {
 		// The variable may be there for serve, and its file closed to this user.
 		fmt.Fprintln(os.Stderr, "wakurouter: going on without WAKUROUTER_CONFIG:", printable.Line(err.Error()))
 	}
+	isGiven := func(name string) bool { return typed[name] || env.get(envName(name)) != "" }
 	for _, flag := range parse.Selected().Flags {
-		variable := envName(flag.Name)
-		if !slices.Contains(flag.Envs, variable) || typed[flag.Name] || env.get(variable) != "" {
+		plain := strings.TrimSuffix(flag.Name, "-file") // a secret and its file are one setting here
+		if !slices.Contains(flag.Envs, envName(flag.Name)) || isGiven(plain) || isGiven(plain+"-file") {
 			continue
 		}
 		value, has := values[flag.Name]
