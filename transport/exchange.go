@@ -3,6 +3,7 @@ package transport
 import (
 	"errors"
 	"net"
+	"net/netip"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -37,6 +38,8 @@ type exchange struct {
 	// afterReply runs once the reply is sent.
 	afterReply func()
 
+	// boundedAddress is charged for what is held. It stays, though the peer is named meanwhile.
+	boundedAddress netip.Addr
 	received, held int64
 	// nextStep is the value of received that earns the peer more time.
 	nextStep int64
@@ -50,6 +53,7 @@ func (s *Server) handle(id protocol.ID, f family, answer answerer) {
 	s.protocols = append(s.protocols, id)
 	s.host.SetStreamHandler(id, func(stream network.Stream) {
 		x := &exchange{server: s, family: f, conn: s.connections.of(stream.Conn()), stream: stream, afterReply: func() {}}
+		x.boundedAddress = s.boundedAddress(x.conn)
 		defer x.releaseTransfer()
 		if err := x.run(answer); err != nil {
 			_ = stream.ResetWithError(resetCode(err)) // the stream is lost either way

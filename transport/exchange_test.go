@@ -67,7 +67,7 @@ func TestOneAddressLeavesOthersRoomInTransfer(t *testing.T) {
 	s := unstarted(Config{}, 0, &bytes.Buffer{})
 	var held []*exchange
 	hold := func(address string, size int64) error {
-		x := &exchange{server: s, conn: &connection{address: netip.MustParseAddr(address)}}
+		x := &exchange{server: s, conn: &connection{}, boundedAddress: netip.MustParseAddr(address)}
 		held = append(held, x)
 		return x.holdTransfer(size)
 	}

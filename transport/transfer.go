@@ -103,13 +103,13 @@ func (x *exchange) holdTransfer(size int64) error {
 	if x.conn.inTransfer.Held() > modestTransfer {
 		total -= keptTransfer
 	}
-	if !x.server.addressTransfer.Take(x.boundedAddress(), size, total/addressShare) {
+	if !x.server.addressTransfer.Take(x.boundedAddress, size, total/addressShare) {
 		x.conn.inTransfer.Release(size)
 		return messages.Failf(messages.Code_CODE_TOO_MANY_REQUESTS, "too many bytes are in transfer with this address: try again in 1s")
 	}
 	if !x.server.inTransfer.Take(size, total) {
 		x.conn.inTransfer.Release(size)
-		x.server.addressTransfer.Release(x.boundedAddress(), size)
+		x.server.addressTransfer.Release(x.boundedAddress, size)
 		return messages.Failf(messages.Code_CODE_UNAVAILABLE, "the node is busy: too many bytes are in transfer")
 	}
 	x.held += size
@@ -117,15 +117,15 @@ func (x *exchange) holdTransfer(size int64) error {
 }
 
 // boundedAddress is invalid for a peer to which no limit by address applies.
-func (x *exchange) boundedAddress() netip.Addr {
-	if x.server.isGiven(x.conn.RemotePeer()) || x.server.config.NoRateLimit {
+func (s *Server) boundedAddress(c *connection) netip.Addr {
+	if s.isGiven(c.RemotePeer()) || s.config.NoRateLimit {
 		return netip.Addr{}
 	}
-	return x.conn.address
+	return c.address
 }
 
 func (x *exchange) releaseTransfer() {
-	x.server.addressTransfer.Release(x.boundedAddress(), x.held)
+	x.server.addressTransfer.Release(x.boundedAddress, x.held)
 	x.conn.inTransfer.Release(x.held)
 	x.server.inTransfer.Release(x.held)
 	x.held = 0
