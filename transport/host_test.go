@@ -14,7 +14,9 @@ import (
 
 func unstarted(config Config, openFiles int, log *bytes.Buffer) *Server {
 	node := Node{Logger: slog.New(slog.NewTextHandler(log, nil)), OpenFiles: openFiles, StoreFiles: min(4096, openFiles/4), MaxStoreFiles: 4096}
-	return &Server{config: config.orDefaults(), node: node, metrics: newMetrics(nil)}
+	s := &Server{config: config.orDefaults(), node: node, metrics: newMetrics(nil)}
+	s.given.list.Store(&givenList{})
+	return s
 }
 
 func TestALowDescriptorLimitIsNamedAtStart(t *testing.T) {
