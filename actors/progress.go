@@ -39,6 +39,10 @@ func (t *Tree) Settle(ctx context.Context) (through int64, err error) {
 // any, that history may lack. Ephemeral messages do not count.
 func (t *Tree) Lacking(ctx context.Context, contentTopics []string) (at int64, err error) {
 	if t.wiring.config.Store != nil {
+		// It goes shard by shard, so until its end the oldest message does not show what is gone.
+		if !t.wiring.policy.AwaitTrim(ctx) {
+			return 0, messages.Failf(messages.Code_CODE_UNAVAILABLE, "a long trim is under way")
+		}
 		// As a request, so that the store stays open for it.
 		t.entrance.admit("", func(_ proto.Message, failure error) { err = failure }, func(_ *doors, done supervise.Answer) {
 			done(nil, t.wiring.auditor.Look(ctx))

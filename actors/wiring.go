@@ -87,7 +87,9 @@ func newWiring(running context.Context, config Config, fatal func(error)) *wirin
 		fanouts:   min(runtime.GOMAXPROCS(0), maxFanouts),
 	}
 	w.holes = &holes.Record{Path: config.HolesFile, Log: config.Logger, Now: w.clock.Now}
-	w.holes.Open()
+	if w.holes.Open(); config.Store == nil {
+		w.holes.Saw(0, w.clock.Now(), false) // the last run may have had one
+	}
 	w.settleBounds()
 	w.supervisor = supervise.New(supervise.Config{Messenger: w.messenger, Kinds: kinds, Crashed: w.observer.Crashed, Fatal: fatal})
 	w.entrance = &entrance{

@@ -163,6 +163,20 @@ func TestAStreamThatIsNotReadFallsBehindIntoHistory(t *testing.T) {
 	stream.want(append(sent, "last")...)
 }
 
+func TestAStreamResumesWithMessagesOfAllSizes(t *testing.T) {
+	t.Parallel()
+	node := mount(t, supervisor.Config{}, httpapi.Config{})
+	id := leave(t, node.url+chatLive)
+	var sent []string
+	for i, size := range []int{1, 140, 140, 0, 0, 0, 0, 0, 30, 30, 30, 0, 140} {
+		sent = append(sent, strconv.Itoa(i)+strings.Repeat(".", size<<10))
+	}
+	node.say(sent...)
+	stream := listen(t, node.url+chatLive, id)
+	node.say("live")
+	stream.want(append(sent, "live")...)
+}
+
 func TestMessagesThatComeDuringAReplayFollowIt(t *testing.T) {
 	t.Parallel()
 	reading, goOn := make(chan struct{}, 8), make(chan struct{})
@@ -229,6 +243,54 @@ func (s failingShard) Append(ctx context.Context, entries []*messages.Entry) (in
 	return s.Shard.Append(ctx, entries)
 }
 
+// slowTrim has one trim take the message "taken" well before an older one, as the embedded store may
+// since it goes shard by shard. That trim goes on a while after a reader has missed the message.
+type slowTrim struct {
+	store.Backend
+	isDue, hasTaken atomic.Bool
+	begun, missed   chan struct{}
+}
+
+type trimmedShard struct {
+	store.Shard
+	trim *slowTrim
+}
+
+func (s *slowTrim) Shards() (shards []store.Shard) {
+	for _, shard := range s.Backend.Shards() {
+		shards = append(shards, trimmedShard{shard, s})
+	}
+	return shards
+}
+
+func (s *slowTrim) Trim(ctx context.Context, _ store.Retention, now time.Time) (int64, error) {
+	if !s.isDue.Swap(false) {
+		return 0, nil
+	}
+	s.hasTaken.Store(true)
+	close(s.begun)
+	select {
+	case <-s.missed:
+		time.Sleep(300 * time.Millisecond)
+	case <-ctx.Done():
+	}
+	return s.Backend.Trim(ctx, store.Retention{Messages: 1}, now)
+}
+
+func (s trimmedShard) Load(ctx context.Context, matches []store.Match) ([]*messages.Entry, error) {
+	entries, err := s.Shard.Load(ctx, matches)
+	for i, entry := range entries {
+		if s.trim.hasTaken.Load() && string(entry.GetMessage().GetPayload()) == "taken" {
+			entries[i] = nil
+			select {
+			case s.trim.missed <- struct{}{}:
+			default:
+			}
+		}
+	}
+	return entries, err
+}
+
 func TestAStreamIsToldOfWhatHistoryLacks(t *testing.T) {
 	t.Parallel()
 	const otherLive = "/live/v1/messages?contentTopics=/app/1/other/text"
@@ -267,6 +329,43 @@ func TestAStreamIsToldOfWhatHistoryLacks(t *testing.T) {
 		}
 		harness.Eventually(t, "a trim", func() bool { return harness.Metric(t, node.Metrics(), "wakurouter_trimmed_total") > 0 })
 		resume(node, id, "gap:history_gap", "stored")
+	})
+	t.Run("a trim took some of those with one timestamp", func(t *testing.T) {
+		t.Parallel()
+		node := mount(t, supervisor.Config{Retention: store.Retention{Messages: 3}}, httpapi.Config{})
+		id, stamp := leave(t, node.url+chatLive), time.Now().Add(-time.Hour).UnixNano()
+		for i := range 4 {
+			node.send(&messages.WakuMessage{ContentTopic: chat, Payload: []byte{byte(i)}, Timestamp: stamp})
+		}
+		harness.Eventually(t, "a trim", func() bool { return harness.Metric(t, node.Metrics(), "wakurouter_trimmed_total") > 0 })
+		listen(t, node.url+chatLive, id).want("gap:history_gap")
+	})
+	t.Run("a trim is under way", func(t *testing.T) {
+		t.Parallel()
+		backend, err := pebble.Open("", pebble.Options{})
+		must(t, err)
+		t.Cleanup(func() { must(t, backend.Close()) })
+		slow := &slowTrim{Backend: backend, begun: make(chan struct{}), missed: make(chan struct{}, 1)}
+		node := mount(t, supervisor.Config{Store: slow, Retention: store.Retention{Messages: 100}}, httpapi.Config{})
+		node.send(aged("/app/1/old/text", "the oldest", time.Hour))
+		id := leave(t, node.url+chatLive)
+		node.say("taken", "kept")
+		slow.isDue.Store(true)
+		harness.Receive(t, slow.begun, "the trim")
+		listen(t, node.url+chatLive, id).want("gap:history_gap")
+	})
+	t.Run("the store was turned off", func(t *testing.T) {
+		t.Parallel()
+		dir := t.TempDir()
+		node := mount(t, supervisor.Config{DataDir: dir}, httpapi.Config{})
+		id := leave(t, node.url+chatLive)
+		node.say("out of reach")
+		must(t, node.Shutdown(t.Context()))
+		node = mount(t, supervisor.Config{DataDir: dir, NoStore: true}, httpapi.Config{})
+		stream := listen(t, node.url+chatLive, id)
+		if got, _ := stream.block(); got != (event{"gap", "history_gap"}) {
+			t.Errorf("it began with %v", got)
+		}
 	})
 	t.Run("its write failed", func(t *testing.T) {
 		t.Parallel()

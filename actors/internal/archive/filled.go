@@ -18,13 +18,20 @@ const filledNote = "filled"
 // oldest message is then not worth copying from a peer. Until then it may be missing by accident.
 // It waits for a trim that is under way, so that what is gone by then is all before the oldest message.
 func (p *Policy) HasFilled(ctx context.Context) bool {
+	p.AwaitTrim(ctx)
+	return p.isFilled()
+}
+
+// AwaitTrim waits for a trim that is under way, and reports false if ctx ends first.
+func (p *Policy) AwaitTrim(ctx context.Context) bool {
 	if done := p.trimDone.Load(); done != nil {
 		select {
 		case <-*done:
 		case <-ctx.Done():
+			return false
 		}
 	}
-	return p.isFilled()
+	return true
 }
 
 func (p *Policy) beginTrim() (end func()) {

@@ -128,7 +128,8 @@ func (r *Record) Saw(oldest, settled int64, removed bool) {
 	}
 	changed := removed || s.Oldest != oldest
 	for i, g := range s.Groups {
-		if g.Late != 0 && g.Earliest < floor && (removed || g.Late <= settled) {
+		// A trim may take some of the messages that have one timestamp, and leave others.
+		if g.Late != 0 && (removed && g.Earliest <= floor || g.Earliest < floor && g.Late <= settled) {
 			s.Groups[i], changed = group{Lost: max(g.Lost, g.Late)}, true
 		}
 	}
