@@ -207,10 +207,13 @@ func (b *inbox) seed(topic string, entries []*messages.Entry) {
 }
 
 // insert makes room at the cost of the topic that holds most, so that a busy one cannot crowd out a quiet one.
-func (b *inbox) insert(q *queue, at int, entry *messages.Entry) {
-	weight := weightOf(entry)
-	q.entries, q.bytes, b.bytes = slices.Insert(q.entries, at, entry), q.bytes+weight, b.bytes+weight
-	if len(q.entries) > maxWaiting {
+func (b *inbox) insert(q *queue, at int, entries ...*messages.Entry) {
+	weight := 0
+	for _, entry := range entries {
+		weight += weightOf(entry)
+	}
+	q.entries, q.bytes, b.bytes = slices.Insert(q.entries, at, entries...), q.bytes+weight, b.bytes+weight
+	for len(q.entries) > maxWaiting {
 		b.dropOldest(q, "topic_full")
 	}
 	for b.bytes > maxInboxBytes {
@@ -260,6 +263,18 @@ func (b *inbox) poll(topic string, bytes int) (entries []*messages.Entry, droppe
 	}
 	dropped, q.dropped, q.isPolled = q.dropped, 0, true
 	return entries, dropped, nil
+}
+
+// putBack undoes a poll whose reply broke off.
+func (b *inbox) putBack(topic string, entries []*messages.Entry, dropped int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if q := b.queues[topic]; q != nil {
+		q.dropped += dropped
+		b.insert(q, 0, entries...)
+	} else {
+		b.dropped.WithLabelValues("unsubscribed").Add(float64(len(entries)))
+	}
 }
 
 func (b *inbox) isOverflowing() bool {

@@ -3,6 +3,9 @@ package httpapi
 import (
 	"context"
 	"errors"
+	"net/http"
+	"net/http/httptest"
+	"slices"
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
@@ -60,5 +63,29 @@ func TestAnInboxIsBoundedAndCountsWhatItDrops(t *testing.T) {
 	b.link.Close(messages.CloseHistoryGap)
 	if _, _, err := b.poll("large", 1); !errors.Is(err, errNotSubscribed) || b.bytes != 0 || dropped("cut_off") < 40-9-3 {
 		t.Errorf("after it was cut off: %v, with %d bytes", err, b.bytes)
+	}
+}
+
+func TestAPollWhoseReplyBreaksTakesNothing(t *testing.T) {
+	s, node := attached(t, Config{})
+	b := s.filtered
+	if err := b.subscribe(t.Context(), node.Service(), []filterCriterion{{"p", "c"}}); err != nil {
+		t.Fatal(err)
+	}
+	var sent []*messages.Entry
+	push := func(count int) {
+		for range count {
+			sent = append(sent, &messages.Entry{Hash: make([]byte, messages.HashSize), Message: &messages.WakuMessage{ContentTopic: "c"}})
+			if _, err := b.link.Push([]messages.Push{{Entry: sent[len(sent)-1]}}); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	push(maxWaiting + 2)
+	r := httptest.NewRequest(http.MethodGet, "http://localhost/filter/v2/messages/c", nil)
+	r.RemoteAddr = "127.0.0.1:1"
+	s.http.Handler.ServeHTTP(brokenReply{httptest.NewRecorder(), func() { push(3) }}, r)
+	if entries, lost, _ := b.poll("c", maxInboxBytes); lost != 5 || !slices.Equal(entries, sent[5:]) || b.bytes != 0 {
+		t.Errorf("of %d it gave %d, told of %d lost, and holds %d bytes", len(sent), len(entries), lost, b.bytes)
 	}
 }

@@ -73,6 +73,11 @@ func (s *Server) hasStreamKey(r *http.Request) bool {
 // streamKey answers with the query of a stream's URL, so that nobody has to put that together.
 func (s *Server) streamKey(w http.ResponseWriter, r *http.Request) {
 	request, err := parseLive(r.URL.RawQuery)
+	for _, name := range []string{"pubsubTopic", "contentTopics"} {
+		if slices.Contains(r.URL.Query()[name], "") {
+			err = badRequest("%s is empty: leave it out if the key is to read every topic", name)
+		}
+	}
 	token := s.currentToken()
 	if err == nil && token == "" {
 		err = badRequest("the node has no HTTP token, so a stream needs no key")

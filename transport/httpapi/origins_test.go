@@ -66,6 +66,17 @@ func TestAKeyOpensOnlyItsOwnStream(t *testing.T) {
 	}
 }
 
+// As from a script whose variable is not set.
+func TestAnEmptyTopicGetsNoKeyToEveryTopic(t *testing.T) {
+	const token = "0123456789abcdef"
+	s, _ := attached(t, Config{Token: token})
+	operator := call{headers: map[string]string{"Authorization": "Bearer " + token}}
+	for _, query := range []string{"contentTopics=", "contentTopics", "pubsubTopic=p&contentTopics=", "pubsubTopic=&contentTopics=a"} {
+		wantText(t, operator.to(s, "/live/v1/key?"+query), 400, "is empty")
+	}
+	wantText(t, operator.to(s, "/live/v1/key"), 200, "key=")
+}
+
 func TestEventSourceIsNotMadeToGiveUp(t *testing.T) {
 	s := unattached(t, Config{Rate: transport.Rate{Count: 2, Per: time.Hour}})
 	eventSource := call{headers: map[string]string{"Accept": eventStreamType}}

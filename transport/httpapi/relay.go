@@ -185,7 +185,9 @@ func servePoll[Message any](b *inbox, w http.ResponseWriter, r *http.Request, co
 	for i, entry := range entries {
 		polled[i] = convert(entry.Message)
 	}
-	reply(w, http.StatusOK, polled)
+	if tryReply(w, http.StatusOK, polled) != nil && bytes > 0 {
+		b.putBack(topicInPath(r), entries, dropped)
+	}
 	return nil
 }
 

@@ -13,14 +13,19 @@ import (
 )
 
 func reply[Body any](w http.ResponseWriter, status int, body Body) {
+	_ = tryReply(w, status, body) // it fails only when the client has gone
+}
+
+func tryReply[Body any](w http.ResponseWriter, status int, body Body) error {
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
-		return
+		return err
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_, _ = w.Write(append(escapeInvisible(encoded), '\n')) // it fails only when the client has gone
+	_, err = w.Write(append(escapeInvisible(encoded), '\n'))
+	return err
 }
 
 // escapeInvisible escapes the control and format characters that JSON lets

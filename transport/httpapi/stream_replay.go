@@ -9,6 +9,10 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
+// replayBytes is about how much of history a stream holds while its client reads. Whole pages
+// would let a thousand streams hold gigabytes.
+const replayBytes = 64 << 10
+
 // replay sends what history has from the client's place up to the subscription. It goes by receive
 // times, so a message's timestamp cannot hide it. The place passes a gap only after the client is told.
 func (s *stream) replay(ctx context.Context) error {
@@ -49,11 +53,11 @@ func (s *stream) replay(ctx context.Context) error {
 				s.events.message(entry, s.place)
 			}
 		}
+		query = proto.CloneOf(query) // the node may still hold it
+		query.Cursor, query.Limit = page.GetNext(), uint32(min(2*len(page.GetEntries())+1, messages.MaxPageSize))
 		if err := s.flush(); err != nil {
 			return err
 		}
-		query = proto.CloneOf(query) // the node may still hold it
-		query.Cursor = page.GetNext()
 	}
 	s.passHistory(through)
 	return nil
@@ -67,9 +71,21 @@ func (s *stream) read(ctx context.Context, query *messages.Query) (page *message
 		if page, err = s.node.Query(ctx, query); err != nil {
 			return nil, 0, err
 		}
+		page = shortened(page)
 	}
 	lacking, err = s.node.Lacking(ctx, query.ContentTopics)
 	return page, lacking, err
+}
+
+// shortened ends a page with the message that reaches replayBytes.
+func shortened(page *messages.Page) *messages.Page {
+	bytes := 0
+	for i, entry := range page.GetEntries() {
+		if bytes += proto.Size(entry); bytes >= replayBytes && i+1 < len(page.Entries) {
+			return &messages.Page{Entries: slices.Clone(page.Entries[:i+1]), Next: &messages.Cursor{Hash: entry.Hash}}
+		}
+	}
+	return page
 }
 
 // passHistory moves the place on, once history's messages up to a receive time are sent. In a

@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"context"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -55,5 +56,35 @@ func TestAStreamResumesWithAMessageThatWasOvertaken(t *testing.T) {
 	}
 	if got := w.Body.String(); strings.Count(got, "data: ") != 1 || !strings.Contains(got, `"contentTopic":"a"`) || node.query.GetStart() > overtaken.ReceivedAt {
 		t.Errorf("asked for %v, and sent:\n%s", node.query, got)
+	}
+}
+
+// brokenReply calls a function at the first write, which fails.
+type brokenReply struct {
+	http.ResponseWriter
+	atWrite func()
+}
+
+func (w brokenReply) Write([]byte) (int, error) {
+	w.atWrite()
+	return 0, io.ErrClosedPipe
+}
+
+// Streams take no place among the large transfers, and whoever has a key may open hundreds.
+func TestAReplayHoldsLittleForAClientThatDoesNotRead(t *testing.T) {
+	node := &twoLanes{now: 200}
+	node.page = &messages.Page{}
+	for i := range int64(20) {
+		message := &messages.WakuMessage{ContentTopic: "a", Payload: make([]byte, 140<<10)}
+		node.page.Entries = append(node.page.Entries, &messages.Entry{Hash: make([]byte, messages.HashSize), ReceivedAt: 101 + i, Message: message})
+	}
+	s, held := newStream(node, liveRequest{}, httptest.NewRequest(http.MethodGet, livePath, nil), newCounts(nil)), 0
+	s.events = beginEvents(brokenReply{httptest.NewRecorder(), func() { held = s.events.waiting.Len() }})
+	s.isRevoked = func() bool { return false }
+	if err := s.open(t.Context(), &place{epoch: 1, lanes: []int64{100, 100}}); err != nil {
+		t.Fatal(err)
+	}
+	if err := s.replay(t.Context()); err == nil || held < 140<<10 || held > 256<<10 {
+		t.Errorf("it held %d bytes, and ended with %v", held, err)
 	}
 }
