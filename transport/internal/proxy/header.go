@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"net/netip"
@@ -15,6 +14,9 @@ import (
 
 // maxHead bounds the line and headers of a WebSocket's request.
 const maxHead = 64 << 10
+
+// errRequest marks a request that cannot be read. A proxy passes on much that Go refuses, so it is the client's fault.
+var errRequest = errors.New("a malformed request")
 
 // beginsText tells HTTP by its first byte. That of TLS, libp2p and devp2p is a control character.
 func beginsText(first byte) bool { return first >= ' ' }
@@ -35,7 +37,7 @@ func (t *Trust) readClient(conn socket) (*forwarded, error) {
 		if beginsText(first[0]) {
 			header, read, err := readHead(reader)
 			if err != nil {
-				return nil, err
+				return nil, errors.Join(errRequest, err)
 			}
 			return &forwarded{conn, t.ClientOf(client, header), append(read, buffered(reader)...)}, nil
 		}
@@ -44,6 +46,9 @@ func (t *Trust) readClient(conn socket) (*forwarded, error) {
 }
 
 func readProxyHeader(reader *bufio.Reader, sender netip.AddrPort) (netip.AddrPort, error) {
+	if _, err := reader.Peek(1); err != nil || hasMethodLikeProxy(buffered(reader)) {
+		return sender, err
+	}
 	header, err := proxyproto.Read(reader)
 	if errors.Is(err, proxyproto.ErrNoProxyProtocol) {
 		return sender, nil
@@ -58,14 +63,19 @@ func readProxyHeader(reader *bufio.Reader, sender netip.AddrPort) (netip.AddrPor
 	return sender, nil
 }
 
+// hasMethodLikeProxy tells a request such as "PROXY / HTTP/1.1" from a header of version 1,
+// which must be whole in a connection's first read.
+func hasMethodLikeProxy(first []byte) bool {
+	return bytes.HasPrefix(first, proxyproto.SIGV1) &&
+		!bytes.HasPrefix(first, []byte("PROXY TCP")) && !bytes.HasPrefix(first, []byte("PROXY UNKNOWN"))
+}
+
 // readHead returns a request's header, and the bytes that it has taken. In those the request is
 // the connection's last, since a proxy would send another client's on one that stayed open.
 func readHead(reader io.Reader) (http.Header, []byte, error) {
 	var taken bytes.Buffer
 	request, err := http.ReadRequest(bufio.NewReader(io.TeeReader(io.LimitReader(reader, maxHead), &taken)))
-	if err != nil && taken.Len() == maxHead {
-		return nil, nil, fmt.Errorf("a request's headers are over %d bytes", maxHead)
-	} else if err != nil {
+	if err != nil {
 		return nil, nil, err
 	}
 	read := taken.Bytes()

@@ -136,6 +136,8 @@ func (l *listener) admit(conn socket, place *list.Element) {
 	case l.closed.Err() != nil, errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET): // a check that the port is open
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		l.refused("slow_proxy_header")
+	case errors.Is(err, errRequest):
+		l.refused("bad_proxy_header")
 	default:
 		l.trust.noteUnreadable(senderOf(conn).Addr(), err)
 		l.refused("bad_proxy_header")

@@ -136,20 +136,39 @@ func TestAConnectionHasItsClientsAddressAndAllItsBytes(t *testing.T) {
 	}
 }
 
-func TestABadHeaderIsRefusedAndNamed(t *testing.T) {
-	for name, sent := range map[string]string{
-		"no address":   "PROXY TCP4 nobody 192.0.2.1 4711 443\r\n",
-		"not HTTP":     "hello\r\n\r\n",
-		"a long head":  requestLine + "Cookie: " + strings.Repeat("x", maxHead),
-		"a bad length": signature2 + "\x21\x11\x00\x01x",
+func TestABadHeaderIsRefusedAndOnlyTheProxysOwnIsBlamedOnIt(t *testing.T) {
+	for name, test := range map[string]struct{ sent, warning string }{
+		"no address":   {"PROXY TCP4 nobody 192.0.2.1 4711 443\r\n", "proxy_unreadable"},
+		"a bad length": {signature2 + "\x21\x11\x00\x01x", "proxy_unreadable"},
+		// Any client can have a sound proxy pass these on.
+		"not HTTP":            {"hello\r\n\r\n", ""},
+		"a long head":         {requestLine + "Cookie: " + strings.Repeat("x", maxHead), ""},
+		"a control character": {requestLine + "User-Agent: \x01\r\n" + headers, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := open(t)
-			d.send(t, proxyIP, sent)
-			if reason := <-d.refusals; reason != "bad_proxy_header" || kinds(d.trust) != "proxy_unreadable" {
+			d.send(t, proxyIP, test.sent)
+			if reason := <-d.refusals; reason != "bad_proxy_header" || kinds(d.trust) != test.warning {
 				t.Errorf("got %s, and the warning %q", reason, kinds(d.trust))
 			}
 		})
+	}
+}
+
+// nginx passes on any method in capitals.
+func TestAMethodNamedProxyIsNoProxyHeader(t *testing.T) {
+	d := open(t)
+	accepted := make(chan net.Conn, 1)
+	go func() { conn, _ := d.Accept(); accepted <- conn }()
+	d.send(t, proxyIP, "PROXY / HTTP/1.1\r\n"+headers)
+	select {
+	case reason := <-d.refusals:
+		t.Errorf("refused for %s, with the warning %q", reason, kinds(d.trust))
+	case conn := <-accepted:
+		defer conn.Close()
+		if senderOf(conn).Addr().String() != "203.0.113.1" {
+			t.Errorf("it came from %s", conn.RemoteAddr())
+		}
 	}
 }
 
