@@ -159,13 +159,17 @@ func TestANodeGetsItsCertificateOnceTheAuthorityIsUpAndKeepsIt(t *testing.T) {
 	// The node asks for advice only about a certificate that it means to keep.
 	node.Terminate(t)
 	ca.stop()
-	node = ca.serve(t, dir, "--log-level", "debug")
+	backup := t.TempDir()
+	if harness.Run(t, "backup", backup, "--data-dir", dir).Wait(t) != 0 || !bytes.Equal(read(t, dir, accountKeyAt), read(t, backup, accountKeyAt)) {
+		t.Error("the backup has failed, or lacks the account")
+	}
+	node = ca.serve(t, backup, "--log-level", "debug")
 	if !first.Equal(served(t, root)) {
-		t.Error("after a restart, the saved certificate is not served")
+		t.Error("after a restore, the saved certificate is not served")
 	}
 	awaitLog(t, node, "gave no advice on when to renew")
 	if strings.Contains(node.Stderr(), "cannot get a certificate") {
-		t.Error("after a restart, the node asked for another certificate")
+		t.Error("after a restore, the node asked for another certificate")
 	}
 }
 

@@ -75,6 +75,23 @@ func TestOnlyAWholeCertificateForTheDomainAndAuthorityIsTakenUp(t *testing.T) {
 	}
 }
 
+// The fixture's keys were made for it, and certify nothing.
+func TestFilesOfTheFirstLayoutOpen(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.CopyFS(dir, os.DirFS("testdata/layout-1")); err != nil {
+		t.Fatal(err)
+	}
+	k := must(New(Config{Domain: domain, Dir: dir}))
+	served, err := k.TLSConfig().GetCertificate(nil)
+	if err != nil || len(served.Certificate) != 2 || kinds(k) != "" {
+		t.Fatalf("got %v, and the warning %q", err, kinds(k))
+	}
+	saved := must(os.ReadFile("testdata/layout-1/acme-v02.api.letsencrypt.org-directory/account.key"))
+	if key := must(encodeKey(must(k.files.accountKey()))); string(key) != string(saved) {
+		t.Error("the account has another key")
+	}
+}
+
 func TestADamagedAccountKeyIsNamedAndLeft(t *testing.T) {
 	f := must(New(Config{Domain: domain, Dir: t.TempDir(), URL: nowhere})).files
 	if err := replaceFile(f.account, []byte("half a key")); err != nil {
