@@ -1,9 +1,12 @@
 package operating
 
 import (
+	"bytes"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -98,6 +101,34 @@ func knownMetrics(t *testing.T) map[string][]string {
 		known[found[1]] = strings.Split(found[2], ",")
 	}
 	return known
+}
+
+// A rule that selects a reason which has been renamed would never fire.
+func TestEachLabelValueThatIsMonitoredIsInTheSource(t *testing.T) {
+	t.Parallel()
+	var source []byte
+	for _, dir := range []string{"actors", "messages", "transport"} {
+		must(t, filepath.WalkDir("../../"+dir, func(path string, _ fs.DirEntry, err error) error {
+			if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
+				return err
+			}
+			text, err := os.ReadFile(path)
+			source = append(source, text...)
+			return err
+		}))
+	}
+	selectors := regexp.MustCompile(`(\w+)(?:=~?|!=)"([^"]*)"`).FindAllStringSubmatch(fmt.Sprint(alertQueries(t), dashboardQueries(t)), -1)
+	selectors = slices.DeleteFunc(selectors, func(found []string) bool { return found[1] == "job" || found[1] == "instance" })
+	if len(selectors) == 0 {
+		t.Fatal("no rule selects by a label")
+	}
+	for _, found := range selectors {
+		for value := range strings.SplitSeq(found[2], "|") {
+			if !bytes.Contains(source, fmt.Appendf(nil, "%q", value)) {
+				t.Errorf("nothing has the %s %s", found[1], value)
+			}
+		}
+	}
 }
 
 func TestEachMetricAndLabelThatIsMonitoredExists(t *testing.T) {
