@@ -41,6 +41,8 @@ type connection struct {
 	onSufferance atomic.Bool
 	agent        atomic.Pointer[string]
 	shards       atomic.Pointer[[]uint32]
+	// relays marks one whose peer has named relay topics, and askedAgain one that was then asked for its shards.
+	relays, askedAgain atomic.Bool
 	// foreign marks one whose peer has named another cluster when it asked for the node's.
 	foreign atomic.Bool
 	// mismatch says how the peer's cluster or shards differ from the node's.

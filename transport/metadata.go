@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/wakurouter/wakurouter/transport/internal/wire"
@@ -17,6 +18,7 @@ func (s *Server) answerMetadata(x *exchange) ([]byte, error) {
 	}
 	s.noteMetadata(x.conn, theirs)
 	x.conn.foreign.Store(s.namesOtherCluster(theirs))
+	s.askForLateShards(x.conn)
 	return proto.Marshal(s.metadata())
 }
 
@@ -37,6 +39,21 @@ func (s *Server) noteMetadata(c *connection, theirs *wire.Metadata) {
 	c.shards.Store(&shards)
 	if theirs.ClusterId != nil {
 		s.noteMismatch(c, s.judge.Metadata(theirs.GetClusterId(), shards))
+	}
+}
+
+func (s *Server) noteRelaying(id peer.ID) {
+	if c := s.connections.latestOf(id); c != nil {
+		c.relays.Store(true)
+		s.askForLateShards(c)
+	}
+}
+
+// askForLateShards asks, once, a peer that has named no shard and yet relays. nwaku dials its
+// static nodes before it joins its shards, and does not say them again.
+func (s *Server) askForLateShards(c *connection) {
+	if shards := c.shards.Load(); shards != nil && len(*shards) == 0 && c.relays.Load() && !c.askedAgain.Swap(true) {
+		go s.askMetadata(c.ctx, c) // it ends with the connection, and a stream's handler may outlast the server's tasks
 	}
 }
 

@@ -42,6 +42,7 @@ func (s *Server) startRelay() (err error) {
 		},
 		Validators: s.node.Validation.set,
 		Receive:    s.publishRelayed,
+		OnTopics:   s.noteRelaying,
 		IsStopping: s.closing.Load,
 	})
 	return err

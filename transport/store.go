@@ -50,7 +50,9 @@ func (s *Server) query(x *exchange, query *messages.Query) (*messages.Page, erro
 	if err != nil {
 		return nil, err
 	}
-	if len(page.GetEntries()) == 0 { // history may hold topics that the node does not serve
+	// History may hold topics that the node does not serve. A node that copies it names no content
+	// topic, and asks for all its own shards, of which it may well have more.
+	if len(page.GetEntries()) == 0 && len(query.GetContentTopics()) > 0 {
 		s.judgeTopics(x.conn, query.GetPubsubTopic(), query.GetContentTopics()...)
 	}
 	x.family.limiter.Refund(string(x.conn.RemotePeer()), 1-shareOf(query, page, time.Since(began)))

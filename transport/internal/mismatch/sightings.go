@@ -65,7 +65,19 @@ func (s *Sightings) Note(seen Sighting) {
 		s.log.Warn("a peer "+seen.Text, "peer", seen.Peer)
 	}
 	seen.lastSeen = time.Now()
+	s.spareNamed()
 	s.byPeer.Add(seen.Peer, &seen)
+}
+
+// spareNamed makes a stranger the next to be forgotten, since a named peer that stays connected is noted only once.
+func (s *Sightings) spareNamed() {
+	for range s.byPeer.Len() {
+		peer, oldest, _ := s.byPeer.GetOldest()
+		if !oldest.Named {
+			return
+		}
+		s.byPeer.Get(peer)
+	}
 }
 
 // Warnings names each sure mismatch of a named peer, or of as many peers as a tenth of those

@@ -52,6 +52,15 @@ func TestAMismatchOutlastsItsConnectionByTenMinutes(t *testing.T) {
 	})
 }
 
+func TestPassingStrangersDoNotPushOutANamedPeer(t *testing.T) {
+	s := NewSightings(slog.New(slog.DiscardHandler))
+	s.Note(Sighting{Mismatch: foreign, Peer: "named", Named: true, Connection: t.Context()})
+	for i := range 2 * maxSightings {
+		s.Note(Sighting{Mismatch: Mismatch{Text: "may mean it", Likely: true}, Peer: fmt.Sprint(i), Connection: t.Context()})
+	}
+	wantWarnings(t, s, 1000, "a peer is elsewhere")
+}
+
 func TestACrowdFillsNeitherTheLogNorThePage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log strings.Builder

@@ -93,6 +93,9 @@ func (t *intake) takeTopics(in *inbound, frame []byte) bool {
 	if wellFormed && changes != nil {
 		t.relay.locked(func() { in.takeTopics(changes, messageLimit) })
 		t.tellTopics(in.link)
+		if tell := t.relay.config.OnTopics; tell != nil {
+			tell(in.peer)
+		}
 	}
 	return wellFormed
 }

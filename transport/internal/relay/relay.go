@@ -49,6 +49,8 @@ type Config struct {
 	// Receive takes each valid message from the network, in order. It must not
 	// block. A message that it refuses is offered again, unless it asks for a long wait.
 	Receive func(*messages.Publish) (refusal *messages.Failure)
+	// OnTopics is told of a peer that has named topics, served or not. It must not block, and may be nil.
+	OnTopics func(peer.ID)
 	// IsStopping reports that Receive will take no more, ahead of Close. It may be nil.
 	IsStopping func() bool
 }
