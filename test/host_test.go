@@ -187,6 +187,18 @@ func TestRelayPeersAreProtectedUntilTheShutdown(t *testing.T) {
 	}
 }
 
+func TestAPeerThatLeavesAMeshWithoutAWordLosesItsProtection(t *testing.T) {
+	t.Parallel()
+	h := pruningHost(t)
+	node := harness.Embed(t, supervisor.Config{NoStore: true, Network: transport.Config{Host: h}})
+	other := harness.Embed(t, supervisor.Config{NoStore: true, Network: transport.Config{Peers: node.Addrs()[:1]}})
+	id, err := peer.IDFromPrivateKey(other.Identity())
+	wantNoError(t, err)
+	harness.Eventually(t, "a peer in the mesh to be protected", func() bool { return h.ConnManager().IsProtected(id, "") })
+	ban(t, node, id.String())
+	harness.Eventually(t, "its protection to end", func() bool { return !h.ConnManager().IsProtected(id, "") })
+}
+
 func TestTheLimitsOfACallersHostShowInHealthAndLog(t *testing.T) {
 	t.Parallel()
 	for name, system := range map[string]rcmgr.ResourceLimits{"inbound": {ConnsInbound: 3}, "total": {Conns: 3}, "files": {FD: 3}} {

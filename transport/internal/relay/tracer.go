@@ -61,6 +61,7 @@ func (t tracer) Prune(id peer.ID, topic string) {
 }
 
 func (t tracer) OnClosedOutboundStream(id peer.ID) {
+	t.relay.protected.UnprotectAllBut(id, namedTag) // pubsub ends a mesh's protection only at a prune
 	t.withLink(id, func(l *link) {
 		for topic := range l.mesh.joined {
 			l.mesh.leave(topic)
