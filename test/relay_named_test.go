@@ -67,6 +67,15 @@ func TestARelayPeerIsAddedAndRemovedWhileTheNodeRuns(t *testing.T) {
 	harness.Eventually(t, "the added peer to count as down", func() bool { return node.Status().RelayDown })
 }
 
+func TestRemovingAPeerOfAnotherClusterEndsTheWarning(t *testing.T) {
+	t.Parallel()
+	node, other := harness.Embed(t, relayingWith()), harness.Embed(t, supervisor.Config{NoStore: true, Cluster: messages.Cluster{ID: 3}})
+	wantNoError(t, node.AddPeer(other.Addrs()[0]))
+	awaitHostWarning(t, node, "peer_mismatch", "cluster 3")
+	wantNoError(t, node.RemovePeer(idOfNode(other)))
+	harness.Eventually(t, "the warning to end", func() bool { return hostWarning(node, "peer_mismatch") == "" })
+}
+
 func TestATreeIsAddedAndRemovedWhileTheNodeRuns(t *testing.T) {
 	t.Parallel()
 	dns, other := harness.StartNameServer(t), harness.Embed(t, relayingWith())

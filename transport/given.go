@@ -15,6 +15,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/enr"
 	"github.com/wakurouter/wakurouter/transport/internal/enrtree"
+	"github.com/wakurouter/wakurouter/transport/internal/mismatch"
 )
 
 // maxGiven is the length past which nothing is added to the list of named peers.
@@ -160,6 +161,7 @@ func (s *Server) changeGiven(change func(texts []string) ([]string, error)) erro
 	for _, p := range old.peers {
 		if p.ID != s.host.ID() && !list.has(p.ID) {
 			s.unname(p.ID, 0)
+			s.mismatches.Note(mismatch.Sighting{Peer: p.ID.String()}) // to remove it may be the operator's answer to that warning
 		}
 	}
 	s.logGiven("added a relay peer", list, old)

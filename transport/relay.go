@@ -97,7 +97,7 @@ func (s *Server) keepConnected(ctx context.Context, relayPeer peer.AddrInfo, giv
 			failing = false
 		} else if c, err := s.reachNamed(ctx, relayPeer); c != nil {
 			log.Info("connected to a relay peer")
-			s.askMetadata(c.ctx, c)
+			s.askMetadata(ctx, c)
 			s.keepRecord(ctx, c, given)
 			failing = false
 		} else if !failing && ctx.Err() == nil {
