@@ -107,7 +107,10 @@ func TestAFileThatCannotBeReadWholeIsRefused(t *testing.T) {
 	for text, want := range map[string]string{
 		``:                         "end of JSON",
 		`{"version": 1, "bans": [`: "end of JSON",
-		`{"bans": []}`:             "lacks",
+		`{"version": 1, "ban": [{"target": "::1"}]}`:                                                          `"ban"`,
+		`{"version": 1, "bans": [{"target": "::1", "ends": "2001-01-01T00:00:00Z"}]}`:                         `"ends"`,
+		`{"version": 1, "bans": [{"target": "::1"}, {"target": "::1/128", "until": "1999-01-01T00:00:00Z"}]}`: "twice",
+		`{"bans": []}`: "lacks",
 		`{"version": 2, "bans": {"other": "shape"}}`:                                   "newer",
 		`{"version": 1, "bans": [{"target": "192.0.2.0/33"}]}`:                         "192.0.2.0/33",
 		`{"version": 1, "bans": [{"target": "::1", "until": "9999-01-01T00:00:00Z"}]}`: "100 years",

@@ -39,8 +39,14 @@ func decode(encoded []byte) (map[transport.Target]*ban, error) {
 	if encoded == nil {
 		return all, nil
 	}
+	encoded = bytes.TrimPrefix(encoded, []byte("\ufeff"))
 	var f file
-	err := json.Unmarshal(bytes.TrimPrefix(encoded, []byte("\ufeff")), &f)
+	err := json.Unmarshal(encoded, &f)
+	if err == nil { // a misspelt key would lift bans, or make one last for ever
+		strict := json.NewDecoder(bytes.NewReader(encoded))
+		strict.DisallowUnknownFields()
+		err = strict.Decode(new(file))
+	}
 	switch {
 	case f.Version > fileVersion:
 		return nil, fmt.Errorf("it is of version %d, which needs a newer wakurouter", f.Version)
@@ -55,6 +61,9 @@ func decode(encoded []byte) (map[transport.Target]*ban, error) {
 		target, err := transport.ParseTarget(s.Target)
 		if err != nil {
 			return nil, err
+		}
+		if all[target] != nil {
+			return nil, fmt.Errorf("it names %s twice", target)
 		}
 		if s.Since.IsZero() {
 			s.Since = time.Now().Round(0)
