@@ -49,6 +49,8 @@ type Config struct {
 	// Relay queues a message for the gossip network without blocking, and returns
 	// how many peers share its topic. Nil means that there is no such network.
 	Relay func(*messages.Entry) (peers int, err error)
+	// Doorkeeper is only handed on, to the transports. It may be nil.
+	Doorkeeper messages.Doorkeeper
 
 	// wall is the wall clock, which tests make jump. Nil means the real one.
 	wall func() time.Time

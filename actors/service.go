@@ -11,7 +11,7 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// The methods in this file implement transport.Service, but for Dismiss.
+// The methods in this file implement transport.Service, but for the last two.
 
 // Publish hands a message to the router, and calls done with the outcome.
 func (t *Tree) Publish(request *messages.Publish, done func(*messages.Published, error)) {
@@ -66,3 +66,6 @@ func (t *Tree) Dismiss(peer string, reason messages.CloseReason) {
 		record.Wake()
 	}
 }
+
+// Doorkeeper is how the bans reach every transport that is plugged in.
+func (t *Tree) Doorkeeper() messages.Doorkeeper { return t.wiring.config.Doorkeeper }

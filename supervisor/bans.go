@@ -13,7 +13,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/wakurouter/wakurouter/actors"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/supervisor/internal/bans"
 	"github.com/wakurouter/wakurouter/supervisor/internal/storesync"
@@ -58,12 +57,6 @@ func (n *Node) Disconnect(target string) (connections int, err error) {
 		return 0, err
 	}
 	return n.bans.Disconnect(whom), nil
-}
-
-// keptService is how the bans reach every transport that is plugged in.
-type keptService struct {
-	*actors.Tree
-	transport.Doorkeeper
 }
 
 // openBans refuses to start on a file that it cannot read, which would let everyone back in.

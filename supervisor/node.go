@@ -79,8 +79,8 @@ func (n *Node) Query(ctx context.Context, query *messages.Query) (*messages.Page
 func (n *Node) PID() *actor.PID { return n.tree.PID() }
 
 // Service is what further transports plug into, such as packages mail and httpapi. Their
-// clients get stored Waku v1 envelopes only under messages.WithMailAccess. It is also a transport.Doorkeeper.
-func (n *Node) Service() transport.Service { return keptService{n.tree, n.bans} }
+// clients get stored Waku v1 envelopes only under messages.WithMailAccess. transport.DoorkeeperOf gives its bans.
+func (n *Node) Service() transport.Service { return n.tree }
 
 // Supervise runs a plugged-in part's blocking work under an actor of the given kind, and again after
 // each panic. It returns when the work has: by itself, or because ctx or the node has ended.

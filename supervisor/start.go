@@ -112,7 +112,7 @@ func (n *Node) startTree() (err error) {
 	}
 	n.tree, err = actors.Start(actors.Config{
 		Parent: c.Parent, Logger: c.Logger, Metrics: n.metrics, Cluster: c.Cluster, Limits: c.Limits, Hooks: c.Hooks,
-		Judge:    n.validation.Judge,
+		Judge: n.validation.Judge, Doorkeeper: n.bans,
 		Delivery: c.Delivery, SubscriptionsFile: subscriptions, HolesFile: holes,
 		Store: c.Store, SharedStore: c.sharesStore(), Wrote: n.storePeers.catalog.Wrote, Trimmed: n.storePeers.catalog.Trimmed, Retention: c.Retention, Encode: transport.EncodePush, Relay: n.relay,
 		UnnamedRetention: c.UnnamedRetention,

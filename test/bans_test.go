@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/wakurouter/wakurouter/actors"
 	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
@@ -83,6 +84,14 @@ func TestABanHoldsOnEitherHost(t *testing.T) {
 			bystander.Return(t)
 			bystander.WantPing(t, 404)
 		})
+	}
+}
+
+func TestTheServiceIsStillTheTree(t *testing.T) {
+	t.Parallel()
+	node := harness.Embed(t, supervisor.Config{NoStore: true})
+	if tree, is := node.Service().(*actors.Tree); !is || tree.PID() != node.PID() {
+		t.Errorf("it is a %T, which a program of the first release does not expect", node.Service())
 	}
 }
 

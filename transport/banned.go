@@ -26,7 +26,7 @@ const (
 	doorDiscv5 = "discv5"
 )
 
-func (s *Server) doorkeeper() Doorkeeper { return DoorkeeperOf(s.node.Service) }
+func (s *Server) doorkeeper() messages.Doorkeeper { return DoorkeeperOf(s.node.Service) }
 
 func (s *Server) refuses(conn network.Conn) bool {
 	return s.doorkeeper().Refuses(doorLibp2p, conn.RemotePeer().String(), limit.AddressAt(conn.RemoteMultiaddr()))
@@ -126,7 +126,7 @@ func (s *Server) banWarnings() (warnings []*messages.Warning) {
 // banningSocket keeps discv5 from hearing a banned address, and from writing to one.
 type banningSocket struct {
 	walker.PacketConn
-	keeper Doorkeeper
+	keeper messages.Doorkeeper
 }
 
 func (s banningSocket) ReadFromUDPAddrPort(packet []byte) (int, netip.AddrPort, error) {

@@ -6,27 +6,11 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-// Doorkeeper holds an operator's bans for every transport of a node. The Service of a
-// supervisor.Node is one. A peer's name is empty, and an address invalid, where it is not known.
-type Doorkeeper interface {
-	// IsBanned reports whether a ban covers the peer or the address.
-	IsBanned(peer string, address netip.Addr) bool
-	// Refuses is IsBanned for someone at the door, whom the caller then turns away. It counts
-	// that under the door's name.
-	Refuses(door, peer string, address netip.Addr) bool
-	// Attend has sweep called for each ban and each order to disconnect, until leave is. So that none
-	// slips through, list a connection where sweep will find it before asking Refuses about it.
-	Attend(sweep Sweep) (leave func())
-}
-
-// Sweep asks isMeant once about each connection of a transport, and closes those for which it
-// is true. It does not block.
-type Sweep func(reason messages.CloseReason, isMeant func(peer string, address netip.Addr) bool)
-
-// DoorkeeperOf returns that of a service, or one that bans nobody.
-func DoorkeeperOf(service Service) Doorkeeper {
-	if keeper, is := service.(Doorkeeper); is {
-		return keeper
+// DoorkeeperOf returns that of a service, or one that bans nobody. A service that wraps
+// a node's passes the bans on with a method Doorkeeper.
+func DoorkeeperOf(service Service) messages.Doorkeeper {
+	if kept, is := service.(interface{ Doorkeeper() messages.Doorkeeper }); is && kept.Doorkeeper() != nil {
+		return kept.Doorkeeper()
 	}
 	return openDoor{}
 }
@@ -35,4 +19,4 @@ type openDoor struct{}
 
 func (openDoor) IsBanned(string, netip.Addr) bool        { return false }
 func (openDoor) Refuses(string, string, netip.Addr) bool { return false }
-func (openDoor) Attend(Sweep) (leave func())             { return func() {} }
+func (openDoor) Attend(messages.Sweep) (leave func())    { return func() {} }

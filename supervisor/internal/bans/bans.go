@@ -42,7 +42,7 @@ type Config struct {
 	Metrics   prometheus.Registerer
 }
 
-// List is a node's bans, and its transport.Doorkeeper.
+// List is a node's bans, and its messages.Doorkeeper.
 type List struct {
 	config           Config
 	refusals, closed *prometheus.CounterVec

@@ -13,15 +13,15 @@ import (
 // sweeps are those of the transports that attend.
 type sweeps struct {
 	mu  sync.Mutex
-	all map[*transport.Sweep]struct{}
+	all map[*messages.Sweep]struct{}
 }
 
-// IsBanned implements transport.Doorkeeper.
+// IsBanned implements messages.Doorkeeper.
 func (l *List) IsBanned(peer string, address netip.Addr) bool {
 	return l.inForce.Load().find(peer, address) != nil
 }
 
-// Refuses implements transport.Doorkeeper.
+// Refuses implements messages.Doorkeeper.
 func (l *List) Refuses(door, peer string, address netip.Addr) bool {
 	b := l.inForce.Load().find(peer, address)
 	if b != nil {
@@ -31,13 +31,13 @@ func (l *List) Refuses(door, peer string, address netip.Addr) bool {
 	return b != nil
 }
 
-// Attend implements transport.Doorkeeper.
-func (l *List) Attend(sweep transport.Sweep) (leave func()) {
+// Attend implements messages.Doorkeeper.
+func (l *List) Attend(sweep messages.Sweep) (leave func()) {
 	s := &l.sweeps
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.all == nil {
-		s.all = map[*transport.Sweep]struct{}{}
+		s.all = map[*messages.Sweep]struct{}{}
 	}
 	s.all[&sweep] = struct{}{}
 	return func() {
