@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"os"
 	"path"
 	"regexp"
 	"slices"
@@ -18,9 +19,9 @@ import (
 
 // service is one of a compose file. Each of the nodes may be a text, a list or a table.
 type service struct {
-	Image                                     string
-	Entrypoint, Command, Environment, Volumes yaml.Node
-	EnvFile                                   yaml.Node `yaml:"env_file"`
+	Image                                              string
+	Entrypoint, Command, Environment, Volumes, Extends yaml.Node
+	EnvFile                                            yaml.Node `yaml:"env_file"`
 }
 
 func (r *reader) readCompose(ctx context.Context, text, name string) (launch, error) {
@@ -47,6 +48,7 @@ func (r *reader) readCompose(ctx context.Context, text, name string) (launch, er
 	if !has {
 		return launch{}, fmt.Errorf("it has no service %.60q", name)
 	}
+	r.noteOtherParts(s)
 	values := composeValues{env: r.env}
 	env, args := r.environmentOf(s, &values), slices.Concat(values.words(s.Entrypoint), values.words(s.Command))
 	for _, volume := range values.items(s.Volumes, "source", "target") {
@@ -57,6 +59,22 @@ func (r *reader) readCompose(ctx context.Context, text, name string) (launch, er
 	}
 	return r.readContainer(ctx, args, env)
 }
+
+// noteOtherParts names what compose would merge into a service.
+func (r *reader) noteOtherParts(s service) {
+	const mend = ", which was not read: convert what `docker compose config` prints"
+	if !s.Extends.IsZero() {
+		r.notes = append(r.notes, "the service extends another"+mend)
+	}
+	entries, _ := os.ReadDir(r.dir) // if it cannot be listed, there is nothing to name
+	for _, entry := range entries {
+		if overrideFile.MatchString(entry.Name()) {
+			r.notes = append(r.notes, "compose may add "+entry.Name()+mend)
+		}
+	}
+}
+
+var overrideFile = regexp.MustCompile(`^(docker-)?compose\.override\.ya?ml$`)
 
 // explainYAML says what to do about the slips of pasting.
 func explainYAML(text string, err error) error {

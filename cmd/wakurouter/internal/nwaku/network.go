@@ -13,6 +13,9 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
+// maxShards is the most that a node's record can name.
+const maxShards = 1024
+
 // isTWN reports whether nwaku takes its preset, which it also does for cluster 1. That outranks what was given.
 func (c *conversion) isTWN() bool {
 	preset := c.text("preset", "")
@@ -28,7 +31,12 @@ func (c *conversion) topics() {
 	if c.isTWN() {
 		c.set("preset", "twn")
 	} else {
-		cluster.ShardCount = uint16(min(c.number("num-shards-in-network", 1), maxPort))
+		count := c.number("num-shards-in-network", 1)
+		if count > maxShards {
+			c.refuse("num-shards-in-network", strconv.Itoa(count), "at most "+strconv.Itoa(maxShards))
+			return
+		}
+		cluster.ShardCount = uint16(count)
 		if c.has("cluster-id") {
 			c.set("cluster-id", strconv.Itoa(c.number("cluster-id", 0)))
 		}

@@ -199,6 +199,49 @@ func TestAScriptIsReadAndNotRun(t *testing.T) {
 	}
 }
 
+func TestSettingsThatCouldNotBeSeenAreNamed(t *testing.T) {
+	const node = "\nwakunode2 --relay"
+	for name, test := range map[string]struct {
+		setup
+		want string
+	}{
+		"unit":    {file("a.service", "EnvironmentFile=./absent\nExecStart=wakunode2 --relay"), "absent: no such file"},
+		"sourced": {file("run.sh", ". ./absent"+node), "absent: no such file"},
+		"export":  {file("run.sh", "export $(grep -v '^#' node.env | xargs)"+node), "from a program"},
+		"eval":    {file("run.sh", `eval "$(secrets)"`+node), "from a program"},
+		"env":     {file("run.sh", "env $(cat node.env) wakunode2 --relay"), "from a program"},
+		"pipe":    {file("run.sh", "source <(secrets)"+node), "from a program"},
+		"loop":    {file("run.sh", "while read -r n; do S=--shard=$n; done < <(shards)\nwakunode2 --relay $S"), "shard comes from a program"},
+		"extends": {file("compose.yml", "services:\n one: {image: nwaku, command: [--relay], extends: {file: base.yml, service: node}}"), "extends"},
+		"override": {setup{words: "compose.yml", files: map[string]string{
+			"compose.yml": "services:\n one: {image: nwaku, command: [--relay]}", "compose.override.yml": "",
+		}}, "compose.override.yml"},
+	} {
+		if said := strings.Join(test.moved(t).Notes, "\n"); !strings.Contains(said, test.want) {
+			t.Errorf("%s: want %q in:\n%s", name, test.want, said)
+		}
+	}
+}
+
+func TestAScriptWaitsForNoProgram(t *testing.T) {
+	pipes := t.TempDir()
+	s := file("run.sh", "exec > >(tee log)\ndiff <(a) <(b)\nwakunode2 --relay")
+	s.env = []string{"TMPDIR=" + pipes}
+	s.moved(t)
+	if left, _ := os.ReadDir(pipes); len(left) > 0 {
+		t.Errorf("it left %v", left)
+	}
+}
+
+func TestAScriptThatGrowsWithoutEndIsGivenUp(t *testing.T) {
+	for _, script := range []string{"start() { start; }; start", `A=a; while true; do A="$A$A"; done`} {
+		// A slow machine may run out of time first.
+		if _, err := file("run.sh", script).move(t); err == nil || !strings.Contains(err.Error(), "give only the command") {
+			t.Errorf("%s: got %v", script, err)
+		}
+	}
+}
+
 func TestAFaultIsNamed(t *testing.T) {
 	for want, s := range map[string]setup{
 		"found no setting":                     {},
@@ -210,6 +253,7 @@ func TestAFaultIsNamed(t *testing.T) {
 		"nwaku's config-file":                  {words: "--config-file=absent"},
 		`tcp-port is "x"`:                      {words: "--tcp-port=x"},
 		"must be a port":                       {words: "--ports-shift=6000"},
+		"at most 1024":                         {words: "--num-shards-in-network=1025"},
 		"true or false":                        {words: "--store=perhaps"},
 		"time:SECONDS":                         {words: "--store --store-message-retention-policy=2d"},
 		"WAKUNODE2_SHARD is not a list":        {env: []string{"WAKUNODE2_SHARD=[1"}},

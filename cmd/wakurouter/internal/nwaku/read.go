@@ -100,8 +100,20 @@ func (r *reader) readFile(ctx context.Context, name, service string, stdin io.Re
 	return found, keys, err
 }
 
-// readText tells the kind of a file by what it holds. Only a TOML file has keys.
-func (r *reader) readText(ctx context.Context, extension, text, service string) (found launch, keys given, err error) {
+func (r *reader) readText(ctx context.Context, extension, text, service string) (launch, given, error) {
+	var found launch
+	var keys given
+	if err := bounded(ctx, func(ctx context.Context) (err error) {
+		found, keys, err = r.readByKind(ctx, extension, text, service)
+		return err
+	}); err != nil {
+		return launch{}, nil, err
+	}
+	return found, keys, nil
+}
+
+// readByKind tells the kind of a file by what it holds. Only a TOML file has keys.
+func (r *reader) readByKind(ctx context.Context, extension, text, service string) (found launch, keys given, err error) {
 	keys = given{}
 	switch {
 	case composeSyntax.MatchString(text):

@@ -44,10 +44,11 @@ func (r *reader) readScript(ctx context.Context, script string, args, env []stri
 	if err != nil {
 		return launch{}, err
 	}
-	walk := &scriptWalk{reader: r}
+	walk := &scriptWalk{reader: r, unseen: map[string]bool{}}
+	walk.prepare(file)
 	runner, err := interp.New(
 		interp.Dir(dir), interp.Env(expand.ListEnviron(env...)), interp.Params(append([]string{"--"}, args...)...),
-		interp.ExecHandlers(func(interp.ExecHandlerFunc) interp.ExecHandlerFunc { return walk.pretend }), interp.OpenHandler(openToRead))
+		interp.ExecHandlers(func(interp.ExecHandlerFunc) interp.ExecHandlerFunc { return walk.pretend }), interp.OpenHandler(walk.open))
 	if err != nil {
 		return launch{}, err
 	}
@@ -62,11 +63,14 @@ func (r *reader) readScript(ctx context.Context, script string, args, env []stri
 	walk.mu.Lock()
 	defer walk.mu.Unlock()
 	r.noteUnset(unsetIn(file, runner.Vars))
+	r.notes = append(r.notes, slices.Sorted(maps.Keys(walk.unseen))...)
 	switch own := variablesOf(maps.All(runner.Vars), false); {
 	case walk.err != nil:
 		return launch{}, walk.err
 	case len(walk.found) == 1:
 		return walk.found[0], nil
+	case errors.Is(err, context.DeadlineExceeded):
+		return launch{}, errors.New("it loops, perhaps to wait for a program, which is not run: give only the command")
 	case err == nil && strings.Contains(script, envPrefix):
 		return launch{env: own, locate: r.locate}, nil
 	}
@@ -80,6 +84,40 @@ type scriptWalk struct {
 	mu    sync.Mutex
 	found []launch
 	err   error
+	// unseen has a note for each source of settings that could not be read.
+	unseen map[string]bool
+}
+
+const fromAProgram = "the script takes variables or commands from a program, which was not run: give what they set as flags after the file's name"
+
+// prepare replaces each <(…) and >(…) with the mark. The shell would make a real pipe for one, and wait for a program to open it.
+func (w *scriptWalk) prepare(file *syntax.File) {
+	for node := range syntax.Preorder(file) {
+		switch node := node.(type) {
+		case *syntax.Word:
+			for i, part := range node.Parts {
+				if _, is := part.(*syntax.ProcSubst); is {
+					node.Parts[i] = &syntax.Lit{ValuePos: part.Pos(), ValueEnd: part.End(), Value: unknownMark}
+				}
+			}
+		case *syntax.DeclClause:
+			if slices.ContainsFunc(node.Args, isNamedByAProgram) {
+				w.unseen[fromAProgram] = true
+			}
+		}
+	}
+}
+
+// isNamedByAProgram reports the argument of export $(…).
+func isNamedByAProgram(arg *syntax.Assign) bool {
+	if arg.Name == nil {
+		for node := range syntax.Preorder(arg) {
+			if _, is := node.(*syntax.CmdSubst); is {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // errSeenAll ends a script that starts the same node again and again.
@@ -94,7 +132,11 @@ func (w *scriptWalk) pretend(ctx context.Context, args []string) error {
 		w.err = fmt.Errorf("line %d: %.60s is not part of nwaku's command: the line before it needs a backslash at its end, and no comment", shell.Pos.Line(), name)
 		return w.err
 	}
-	if programAt(args) < 0 {
+	at := programAt(args)
+	if slices.Contains(args[:max(at, 1)], unknownMark) {
+		w.unseen[fromAProgram] = true
+	}
+	if at < 0 {
 		_, _ = io.WriteString(shell.Stdout, unknownMark) // its reader may be gone
 		return nil
 	}
@@ -138,15 +180,22 @@ func (r *reader) noteUnset(names []string) {
 	}
 }
 
-// openToRead lets a script source a file. What it writes goes nowhere.
-func openToRead(ctx context.Context, path string, flag int, _ os.FileMode) (io.ReadWriteCloser, error) {
-	if flag != os.O_RDONLY {
+// open lets a script source a file. What it writes goes nowhere.
+func (w *scriptWalk) open(ctx context.Context, path string, flag int, _ os.FileMode) (io.ReadWriteCloser, error) {
+	switch {
+	case flag != os.O_RDONLY:
 		return scratchFile{strings.NewReader("")}, nil
-	}
-	if !filepath.IsAbs(path) {
+	case strings.Contains(path, unknownMark):
+		return scratchFile{strings.NewReader(unknownMark + "\n")}, nil
+	case !filepath.IsAbs(path):
 		path = filepath.Join(interp.HandlerCtx(ctx).Dir, path)
 	}
 	text, err := textfile.Read(path)
+	if err != nil {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.unseen["the settings lack whatever is in a file that cannot be read here: "+err.Error()] = true
+	}
 	return scratchFile{strings.NewReader(text)}, err
 }
 
