@@ -173,6 +173,26 @@ func TestANodeGetsItsCertificateOnceTheAuthorityIsUpAndKeepsIt(t *testing.T) {
 	}
 }
 
+func TestHealthIDAndReloadWorkWithTheCertificateOfACME(t *testing.T) {
+	ca, dir := newAuthority(t), t.TempDir()
+	if ca == nil {
+		return
+	}
+	file := writeFile(t, "node.toml", "http-tls = true")
+	node := ca.serve(t, dir, "--config", file)
+	health := []string{"health", "--timeout", "1m", "--data-dir", dir}
+	wantIn(t, wantExit(t, 1, health...).Stderr(), "no HTTPS until the first certificate")
+	wantIn(t, wantExit(t, 0, "id", "--data-dir", dir).Stdout(), "/dns4/node.example/tcp/443/wss/p2p/")
+
+	ca.start(t, ninetyDays)
+	root := ca.root(t)
+	first := awaitCertificate(t, root, nil)
+	reloadWith(t, node, file, "http-tls = true\nlog-level = 'debug'")
+	if said := wantExit(t, 0, health...).Stdout(); strings.Contains(said, "reload_failed") || strings.Contains(said, "restart_needed") || !first.Equal(served(t, root)) {
+		t.Errorf("after a reload the certificate is another, or health says %s", said)
+	}
+}
+
 func TestAShortLivedCertificateIsRenewedAndAFailureShows(t *testing.T) {
 	ca, dir := newAuthority(t), t.TempDir()
 	if ca == nil {

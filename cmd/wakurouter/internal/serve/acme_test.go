@@ -27,6 +27,8 @@ func TestMistakesInACMEsSettingsAreNamed(t *testing.T) {
 		domain + "--acme-email nobody":                      "not an e-mail address",
 		domain + "--acme-ca-file " + writeFile(t, "no PEM"): "no PEM certificate",
 		domain + "--announce /ip4/192.0.2.1/tcp/60000":      "add /dns4/node.example/tcp/443/wss",
+		domain + "--http-tls --http :443":                   "acme-domain and http both take TCP port 443",
+		domain + "--listen /ip4/0.0.0.0/udp/443/quic-v1":    "cannot listen on /ip4/0.0.0.0/udp/443/quic-v1",
 		"--acme-email me@node.example":                      "acme-domain is not set",
 	} {
 		s, err := input{flags: flags}.parse(t)

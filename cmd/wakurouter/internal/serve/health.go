@@ -54,6 +54,9 @@ func (c *HealthCommand) Run(ctx context.Context) error {
 		return err
 	}
 	report, err := c.ask(ctx, server)
+	if alert, is := errors.AsType[*net.OpError](err); is && alert.Op == "remote error" {
+		err = fmt.Errorf("%w (with acme-domain there is no HTTPS until the first certificate: see the node's log)", err)
+	}
 	if err != nil {
 		return fmt.Errorf("no health report from %s: %w", server, err)
 	}

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
+	"strings"
 
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
@@ -34,8 +36,12 @@ func (s *Settings) portConflict() error {
 		}
 	}
 	for _, listen := range s.listenAddresses() {
-		if _, hostPort, err := manet.DialArgs(ma.StringCast(string(listen))); err == nil {
-			take("listen "+string(listen), hostPort, false)
+		setting := "listen " + string(listen)
+		if !slices.Contains(s.Network.Listen, listen) {
+			setting = "acme-domain"
+		}
+		if network, hostPort, err := manet.DialArgs(ma.StringCast(string(listen))); err == nil && strings.HasPrefix(network, "tcp") {
+			take(setting, hostPort, false)
 		}
 	}
 	take("http", string(s.HTTP.Address), true)

@@ -118,6 +118,11 @@ func (p *process) replan() (*Settings, plan, error) {
 	if err != nil {
 		return nil, plan{}, err
 	}
+	for _, flag := range next.flags {
+		if file, is := flag.Target.Interface().(textfile.Path); is && isStream(file) {
+			return nil, plan{}, fmt.Errorf("%s: %w", flag.Name, checkRereadable(file))
+		}
+	}
 	next.warnings = nil // they were logged at the start
 	plan, err := next.plan(p.log)
 	return next, plan, err
@@ -125,14 +130,19 @@ func (p *process) replan() (*Settings, plan, error) {
 
 // checkRereadable refuses a file that would read as no settings at all, and so undo every one.
 func checkRereadable(file textfile.Path) error {
-	switch info, err := os.Stat(string(file)); {
-	case err != nil: // there is none, or reading it says why
-	case !info.Mode().IsRegular():
+	if isStream(file) {
 		return fmt.Errorf("%s is not a regular file, so it cannot be read again", file)
-	case info.Size() == 0:
+	}
+	if info, err := os.Stat(string(file)); err == nil && info.Size() == 0 {
 		return fmt.Errorf("%s is empty, as one that is being written would be: if that is meant, put a comment in it", file)
 	}
 	return nil
+}
+
+// isStream reports a pipe or a terminal. To read one again could wait for ever, and hold up a stop.
+func isStream(file textfile.Path) bool {
+	info, err := os.Stat(string(file))
+	return err == nil && !info.Mode().IsRegular() && !info.IsDir()
 }
 
 // changedSinceStart names settings and never gives their values, since any may hold a secret.
@@ -177,28 +187,33 @@ func (p *process) reloadToken(_ *Settings, plan plan) bool {
 }
 
 // reloadPeers touches only what has changed in the settings, so a peer that was added by command stays.
+// It adds first, so that a peer whose address has changed keeps its connection.
 func (p *process) reloadPeers(_ *Settings, plan plan) bool {
 	before, after := p.reloading.peers, plan.node.Network.Peers
-	var now []string
-	for _, address := range before {
-		if slices.Contains(after, address) {
-			now = append(now, address)
-		} else if err := p.node.RemovePeer(address); err != nil && messages.AsFailure(err).GetCode() != messages.Code_CODE_NOT_FOUND {
+	added := p.addPeers(without(after, before))
+	for _, address := range without(before, after) {
+		if err := p.node.RemovePeer(address); err != nil && messages.AsFailure(err).GetCode() != messages.Code_CODE_NOT_FOUND {
 			p.reloadFailedIn("peer", err)
 		}
 	}
-	for _, address := range after {
-		if slices.Contains(now, address) {
-			continue
-		}
+	added = p.addPeers(added) // again, since one may be another spelling of one that was removed
+	p.reloading.peers = append(without(before, without(before, after)), added...)
+	return !slices.Equal(before, p.reloading.peers)
+}
+
+func (p *process) addPeers(addresses []string) (added []string) {
+	for _, address := range addresses {
 		if err := p.node.AddPeer(address); err != nil {
 			p.reloadFailedIn("peer", err)
 		} else {
-			now = append(now, address)
+			added = append(added, address)
 		}
 	}
-	p.reloading.peers = now
-	return !slices.Equal(before, now)
+	return added
+}
+
+func without(all, some []string) []string {
+	return slices.DeleteFunc(slices.Clone(all), func(one string) bool { return slices.Contains(some, one) })
 }
 
 func (p *process) reloadFailedIn(setting string, err error) {
