@@ -9,6 +9,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -88,6 +89,14 @@ func (c *Connection) key() ([]byte, error) {
 		return nil, fmt.Errorf("--key-file: %s does not hold a key of 64 hex digits", c.KeyFile)
 	}
 	return key, nil
+}
+
+// Passphrase reads a token or a password, and warns on stderr of quotes around it.
+func Passphrase(name, value string, file textfile.Path) (string, error) {
+	for _, caution := range textfile.QuoteCautions(name, value, file) {
+		fmt.Fprintln(os.Stderr, "wakurouter:", caution)
+	}
+	return textfile.Passphrase(name, value, file)
 }
 
 // Trusting trusts the authorities in a PEM file. With no file it returns nil, for the system's.

@@ -28,7 +28,7 @@ func isEnode(address string) bool {
 
 func (m *Mailserver) symmetricKey() ([]byte, error) {
 	key, keyErr := textfile.Secret("--mail-key", m.MailKey, m.MailKeyFile)
-	password, passwordErr := textfile.Secret("--mail-password", m.MailPassword, m.MailPasswordFile)
+	password, passwordErr := Passphrase("--mail-password", m.MailPassword, m.MailPasswordFile)
 	switch err := errors.Join(keyErr, passwordErr); {
 	case err != nil:
 		return nil, err

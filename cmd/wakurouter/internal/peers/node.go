@@ -42,7 +42,7 @@ type api struct {
 }
 
 func (n *Node) open(ctx context.Context) (*api, error) {
-	token, err := textfile.Secret("--http-token", n.HTTPToken, n.HTTPTokenFile)
+	token, err := light.Passphrase("--http-token", n.HTTPToken, n.HTTPTokenFile)
 	if err != nil {
 		return nil, err
 	}

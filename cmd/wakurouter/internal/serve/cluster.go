@@ -11,17 +11,6 @@ import (
 
 var shardTopic = regexp.MustCompile(`^/waku/2/rs/(\d+)/\d+$`)
 
-// AfterApply is kong's hook for when every source has been read. Where nothing but the
-// pubsub topics names a cluster, it is theirs.
-func (s *Settings) AfterApply() error {
-	n := &s.Node
-	if clusters := n.topicClusters(); len(clusters) == 1 && clusters[0] != n.ClusterID && !s.named["cluster-id"] && n.Preset == "" && len(n.Shard) == 0 {
-		n.ClusterID = clusters[0]
-		s.warnings = append(s.warnings, fmt.Sprintf("cluster-id is not set, so it is %d, as in pubsub-topic", n.ClusterID))
-	}
-	return nil
-}
-
 func (n nodeSettings) topicClusters() (clusters []number) {
 	for _, topic := range n.PubsubTopic {
 		if match := shardTopic.FindStringSubmatch(string(topic)); match != nil {
@@ -36,7 +25,7 @@ func (n nodeSettings) topicClusters() (clusters []number) {
 func (n nodeSettings) clusterCautions() (cautions []string) {
 	for _, other := range n.topicClusters() {
 		if other != n.ClusterID {
-			cautions = append(cautions, fmt.Sprintf("a pubsub-topic is of cluster %d, whose nodes and clients turn away a node of cluster %d: set cluster-id", other, n.ClusterID))
+			cautions = append(cautions, fmt.Sprintf("a pubsub-topic is of cluster %d, whose nodes and clients turn away a node of cluster %d: set cluster-id to %[1]d", other, n.ClusterID))
 		}
 	}
 	if len(n.AutoShard) == 0 && len(n.Shard) > 0 && slices.Max(n.Shard) >= n.ClusterShards {

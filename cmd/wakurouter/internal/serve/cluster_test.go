@@ -12,7 +12,7 @@ func TestTheClusterIsNeverASurprise(t *testing.T) {
 	}{
 		"--cluster-id 16 --shard 32 --shard 64":                          {16, "shard 64 is beyond the cluster's 8"},
 		"--cluster-id 16 --shard 32 --auto-shard 32":                     {16, ""},
-		"--pubsub-topic /waku/2/rs/16/32":                                {16, "so it is 16"},
+		"--pubsub-topic /waku/2/rs/16/32":                                {0, "set cluster-id to 16"},
 		"--pubsub-topic /waku/2/rs/16/32 --cluster-id 16":                {16, ""},
 		"--pubsub-topic /waku/2/rs/16/32 --cluster-id 0":                 {0, "is of cluster 16"},
 		"--pubsub-topic /waku/2/rs/16/32 --shard 1":                      {0, "is of cluster 16"},

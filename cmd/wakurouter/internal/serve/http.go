@@ -39,7 +39,7 @@ func (s *Settings) httpConfig() (httpapi.Config, error) {
 		config.Debug = profiles()
 	}
 	var err error
-	config.Token, err = textfile.Secret("http-token", string(s.HTTP.Token), s.HTTP.TokenFile)
+	config.Token, err = textfile.Passphrase("http-token", string(s.HTTP.Token), s.HTTP.TokenFile)
 	if config.Token != "" && len(config.Token) < httpapi.MinTokenLength {
 		err = fmt.Errorf("http-token needs at least %d characters: make one with `openssl rand -hex 16`", httpapi.MinTokenLength)
 	}

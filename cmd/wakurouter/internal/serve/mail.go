@@ -77,7 +77,7 @@ func (s *Settings) mailConfig() (mail.Config, error) {
 
 func (m mailSettings) symmetricKey() ([]byte, error) {
 	key, keyErr := textfile.Secret("mail-key", string(m.Key), m.KeyFile)
-	password, passwordErr := textfile.Secret("mail-password", string(m.Password), m.PasswordFile)
+	password, passwordErr := textfile.Passphrase("mail-password", string(m.Password), m.PasswordFile)
 	switch err := cmp.Or(keyErr, passwordErr); {
 	case err != nil:
 		return nil, err

@@ -102,12 +102,7 @@ func (s *Settings) quoteCautions() (cautions []string) {
 	if dir := string(s.Node.DataDir); isQuotedDirectory(dir) {
 		cautions = append(cautions, fmt.Sprintf("data-dir is ./%s, with the quotes in its name, since that exists: stop the node and move it to where you meant", dir))
 	}
-	const removed = " is in quotes, which are not taken as part of it: remove them, or add a second pair if they are"
-	if textfile.IsQuotedSecret(string(s.HTTP.Token), s.HTTP.TokenFile) {
-		cautions = append(cautions, "http-token"+removed)
-	}
-	if textfile.IsQuotedSecret(string(s.Mail.Password), s.Mail.PasswordFile) {
-		cautions = append(cautions, "mail-password"+removed)
-	}
-	return cautions
+	return slices.Concat(cautions,
+		textfile.QuoteCautions("http-token", string(s.HTTP.Token), s.HTTP.TokenFile),
+		textfile.QuoteCautions("mail-password", string(s.Mail.Password), s.Mail.PasswordFile))
 }

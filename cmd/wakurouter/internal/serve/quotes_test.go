@@ -6,11 +6,13 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/wakurouter/wakurouter/transport/mail"
 )
 
 func TestQuotesChangeNoSetting(t *testing.T) {
 	s := input{file: everySetting}.settings(t)
-	values, err := readConfigFile(writeFile(t, everySetting+"http-token = '0123456789abcdef'\nmail-password = 'a \"b'"), s.flags)
+	values, err := readConfigFile(writeFile(t, everySetting), s.flags)
 	must(t, err)
 	planWith := func(open, end string) (byVariable, byFlag plan) {
 		var env, flags []string
@@ -46,7 +48,7 @@ func TestAListMayHaveQuotesOnEachItem(t *testing.T) {
 func TestAQuoteWithoutItsPairIsRefused(t *testing.T) {
 	for _, variable := range []string{
 		`WAKUROUTER_DATA_DIR="/path`, `WAKUROUTER_DATA_DIR="/path" # the "big" disk`, `WAKUROUTER_CONFIG='a"`,
-		`WAKUROUTER_PUBSUB_TOPIC=/a,"/b`, `WAKUROUTER_HTTP_TOKEN="hunter2-hunter2-hunter2" # new`,
+		`WAKUROUTER_PUBSUB_TOPIC=/a,"/b`, `WAKUROUTER_NODE_KEY="hunter2" # new`,
 	} {
 		s, err := Load(nil, []string{variable})
 		if err == nil {
@@ -58,11 +60,24 @@ func TestAQuoteWithoutItsPairIsRefused(t *testing.T) {
 	}
 }
 
-func TestQuotesAroundASecretAreNamed(t *testing.T) {
-	for text, want := range map[string]string{`"0123456789abcdef"` + "\r\n": "0123456789abcdef", `'"0123456789abcdef"'`: `"0123456789abcdef"`} {
-		in := input{flags: "--http-token-file " + writeFile(t, text)}
-		if got, cautions := in.plan(t).http.Token, in.settings(t).cautions(); got != want || len(cautions) != 1 || !strings.HasPrefix(cautions[0], "http-token is in quotes") {
-			t.Errorf("%s: got %s and %q", text, got, cautions)
+// Clients of the first release have the quotes in their token and password too.
+func TestQuotesAroundATokenOrPasswordStayAndAreNamed(t *testing.T) {
+	for _, text := range []string{`"0123456789abcdef"`, `'0123456789abcdef'`, `"0123456789abcdef" # new`} {
+		file := writeFile(t, text+"\r\n")
+		for _, env := range [][]string{
+			{"WAKUROUTER_HTTP_TOKEN=" + text, "WAKUROUTER_MAIL_PASSWORD=" + text},
+			{"WAKUROUTER_HTTP_TOKEN_FILE=" + file, "WAKUROUTER_MAIL_PASSWORD_FILE=" + file},
+		} {
+			s, err := Load([]string{"--mail-listen=30303"}, env)
+			must(t, err)
+			p, err := s.plan(nil)
+			must(t, err)
+			if p.http.Token != text || !slices.Equal(p.mail.Key, mail.KeyFromPassword(text)) {
+				t.Errorf("%q gave the token %s, or another key", env, p.http.Token)
+			}
+			if said := s.cautions(); len(said) != 2 || !strings.HasPrefix(said[0], "http-token is in quotes") || !strings.HasPrefix(said[1], "mail-password is in quotes") {
+				t.Errorf("%q: got %q", env, said)
+			}
 		}
 	}
 }

@@ -43,20 +43,14 @@ func Unquote(text string) (string, error) {
 	return text, nil
 }
 
-// unquoteSecret removes one pair at most, since a password may hold any character.
-func unquoteSecret(text string) (string, error) {
-	if quotedWithComment.MatchString(text) {
-		return "", errOpenQuote
-	}
-	inside, _ := cutQuotes(text)
-	return strings.TrimSpace(inside), nil
-}
-
-// IsQuotedSecret reports whether Secret removes quotes from this value or file.
-func IsQuotedSecret(value string, file Path) bool {
+// QuoteCautions describes the quotes around what Passphrase returns, which may not have been meant as part of it.
+func QuoteCautions(name, value string, file Path) []string {
 	if info, err := os.Stat(string(file)); err == nil && info.Mode().IsRegular() { // a pipe can be read only once
 		value, _ = Read(string(file))
 	}
-	inside, isQuoted := cutQuotes(strings.TrimSpace(value))
-	return isQuoted && inside != ""
+	value = strings.TrimSpace(value)
+	if _, isQuoted := cutQuotes(value); !isQuoted && !quotedWithComment.MatchString(value) {
+		return nil
+	}
+	return []string{name + " is in quotes, which are taken as part of it: remove them if they are not"}
 }

@@ -86,26 +86,38 @@ func (p *Path) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// Secret returns the value of the setting with this name, or else the content of
-// its file, without the space and one pair of quotes around it.
-func Secret(name, value string, file Path) (text string, err error) {
-	if file != "" {
-		if value != "" {
-			return "", fmt.Errorf("%s and %[1]s-file are both set: keep one", name)
-		}
-		name += "-file"
-		if strings.Contains(string(file), "://") { // it may be the secret itself, which the errors below would show
-			return "", fmt.Errorf("%s is a URL, and must be the name of a file", name)
-		}
-		if value, err = Read(string(file)); err != nil {
-			return "", fmt.Errorf("%s: %w", name, err)
-		}
+// Secret is Passphrase for a key or a URL, of which the quotes around it cannot be part.
+func Secret(name, value string, file Path) (string, error) {
+	text, err := Passphrase(name, value, file)
+	if err != nil || text == "" {
+		return "", err
 	}
-	if text, err = unquoteSecret(strings.TrimSpace(value)); err != nil {
+	if text, err = Unquote(text); err != nil {
 		return "", fmt.Errorf("%s: %w", name, err)
 	}
-	if text == "" && file != "" {
-		return "", fmt.Errorf("%s: %s is empty", name, file)
+	if text = strings.TrimSpace(text); text == "" && file != "" {
+		return "", fmt.Errorf("%s-file: %s is empty", name, file)
+	}
+	return text, nil
+}
+
+// Passphrase returns the value of the setting with this name, or else the content of
+// its file, without the space around it.
+func Passphrase(name, value string, file Path) (string, error) {
+	switch {
+	case file == "":
+		return strings.TrimSpace(value), nil
+	case value != "":
+		return "", fmt.Errorf("%s and %[1]s-file are both set: keep one", name)
+	case strings.Contains(string(file), "://"): // it may be the secret itself, which the errors below would show
+		return "", fmt.Errorf("%s-file is a URL, and must be the name of a file", name)
+	}
+	text, err := Read(string(file))
+	if err != nil {
+		return "", fmt.Errorf("%s-file: %w", name, err)
+	}
+	if text = strings.TrimSpace(text); text == "" {
+		return "", fmt.Errorf("%s-file: %s is empty", name, file)
 	}
 	return text, nil
 }
