@@ -28,7 +28,7 @@ import (
 
 var modelRuns = flag.Int("model.runs", 24, "how many seeds the model test tries")
 
-// repeatWindow is the README's: a push comes again only if it was received so shortly before a fault.
+// repeatWindow is the manual's: a push comes again only if it was received so shortly before a fault.
 const repeatWindow = 5 * time.Second
 
 // world is a node, its store and a few phones, with a record of what each was promised and got.

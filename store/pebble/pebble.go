@@ -1,5 +1,5 @@
 // Package pebble is the embedded store backend: a folder that holds one Pebble
-// database for each shard. docs/storage.md describes the format.
+// database for each shard. docs/reference/formats.md describes the format.
 package pebble
 
 import (

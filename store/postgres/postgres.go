@@ -1,5 +1,5 @@
 // Package postgres is the store backend that several nodes share: one schema in a
-// PostgreSQL database. docs/fleet.md describes it.
+// PostgreSQL database. docs/reference/storage.md describes it.
 package postgres
 
 import (

@@ -82,7 +82,7 @@ func TestRESTPublishesPushesAndPages(t *testing.T) {
 
 func TestEveryMetricIsDocumented(t *testing.T) {
 	t.Parallel()
-	docs, err := os.ReadFile("../../docs/operating.md")
+	docs, err := os.ReadFile("../../docs/reference/metrics.md")
 	must(t, err)
 	node := harness.Serve(t)
 	subscribe(t, harness.Connect(t, node.TCP), "/app/1/chat/text")
@@ -91,7 +91,7 @@ func TestEveryMetricIsDocumented(t *testing.T) {
 	metrics := request{url: node.HTTP + "/metrics"}.want(t, 200, "# TYPE wakurouter_")
 	for _, name := range regexp.MustCompile(`# TYPE (wakurouter_\w+)`).FindAllStringSubmatch(metrics, -1) {
 		if !regexp.MustCompile("`" + name[1] + "[`{]").Match(docs) {
-			t.Errorf("docs/operating.md does not list %s", name[1])
+			t.Errorf("docs/reference/metrics.md does not list %s", name[1])
 		}
 	}
 }

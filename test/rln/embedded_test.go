@@ -17,7 +17,7 @@ import (
 	"github.com/wakurouter/wakurouter/transport/rln"
 )
 
-// embed plugs RLN in as docs/rln.md says, and waits for its roots.
+// embed plugs RLN in as docs/embedding.md says, and waits for its roots.
 func embed(t *testing.T, config supervisor.Config) *supervisor.Node {
 	t.Helper()
 	key, err := rln.ReadKey(rlntest.KeyFile(t))

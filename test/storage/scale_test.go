@@ -59,7 +59,7 @@ func serveArchive(b *testing.B, name, archive string) *scaled {
 // BenchmarkStoreAsHistoryGrows asks two real nodes the same things over store v3.
 func BenchmarkStoreAsHistoryGrows(b *testing.B) {
 	if *smallArchive == "" || *largeArchive == "" {
-		b.Skip("needs -small and -large; see docs/storage.md")
+		b.Skip("needs -small and -large; see docs/performance.md")
 	}
 	pair := []*scaled{serveArchive(b, "small", *smallArchive), serveArchive(b, "large", *largeArchive)}
 	for _, shape := range []struct {

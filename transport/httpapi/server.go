@@ -1,5 +1,5 @@
 // Package httpapi is a node's HTTP face: metrics, health, a status page, live
-// messages as Server-Sent Events, and nwaku's REST routes. docs/http.md lists them.
+// messages as Server-Sent Events, and nwaku's REST routes. docs/reference/http.md lists them.
 package httpapi
 
 import (

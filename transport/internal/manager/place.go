@@ -20,7 +20,7 @@ const (
 	scoredOutAfter = 2 * time.Minute
 )
 
-// ending is why a peer lost its place, as a word for metrics. docs/discovery.md explains each.
+// ending is why a peer lost its place, as a word for metrics. docs/reference/discovery.md explains each.
 type ending string
 
 const (

@@ -5,7 +5,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
 
-// Why a message was not taken in, or did not reach a peer. docs/relay.md explains each.
+// Why a message was not taken in, or did not reach a peer. docs/reference/metrics.md explains each.
 const (
 	invalid        = "validation_failed"
 	ignored        = "validation_ignored"

@@ -270,7 +270,7 @@ func TestAFaultIsNamed(t *testing.T) {
 }
 
 func TestEveryCounterpartIsASetting(t *testing.T) {
-	page, err := os.ReadFile("../../../../docs/operating.md") // whose tables are made from the settings
+	page, err := os.ReadFile("../../../../docs/reference/settings.md") // whose tables are made from the settings
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -9,13 +9,16 @@ import (
 	"testing"
 )
 
-var update = flag.Bool("update", false, "rewrite the tables of settings in docs/operating.md")
+var update = flag.Bool("update", false, "rewrite the tables of settings in docs/reference/settings.md")
 
-const operatingPage = "../../../../docs/operating.md"
+const (
+	settingsPage  = "../../../../docs/reference/settings.md"
+	operatingPage = "../../../../docs/operating.md"
+)
 
-func readOperatingPage(t *testing.T) string {
+func readPage(t *testing.T, name string) string {
 	t.Helper()
-	page, err := os.ReadFile(operatingPage)
+	page, err := os.ReadFile(name)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -46,23 +49,24 @@ func settingsTables(s *Settings) string {
 }
 
 func TestDocsListEverySetting(t *testing.T) {
-	page := readOperatingPage(t)
+	page := readPage(t, settingsPage)
 	at := regexp.MustCompile(`(?s)<!-- settings:.*?-->\n(.*)<!-- end of settings`).FindStringSubmatchIndex(page)
 	if at == nil {
 		t.Fatal("the page has lost its markers")
 	}
 	want := page[:at[2]] + settingsTables(input{}.settings(t)) + page[at[3]:]
 	if *update {
-		if err := os.WriteFile(operatingPage, []byte(want), 0o644); err != nil {
+		if err := os.WriteFile(settingsPage, []byte(want), 0o644); err != nil {
 			t.Fatal(err)
 		}
 	} else if page != want {
-		t.Error("docs/operating.md is out of date: run go test ./cmd/wakurouter/internal/serve -run TestDocs -update")
+		t.Error("docs/reference/settings.md is out of date: run go test ./cmd/wakurouter/internal/serve -run TestDocs -update")
 	}
 }
 
 func TestDocsExamplesParse(t *testing.T) {
-	page := strings.ReplaceAll(readOperatingPage(t), "\\\n", "")
+	page := strings.ReplaceAll(readPage(t, operatingPage), "\\\n", "")
+	page = strings.ReplaceAll(page, " --config wakurouter.toml", "") // that file is an example of its own
 	examples := regexp.MustCompile("(?m)^wakurouter serve(.*)$|(?s:^```toml\n(.*?)```)").FindAllStringSubmatch(page, -1)
 	if len(examples) < 2 {
 		t.Fatalf("found only %q", examples)

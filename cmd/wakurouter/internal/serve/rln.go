@@ -90,7 +90,7 @@ func (s *Settings) rlnConfig() (*rln.Config, error) {
 		return nil, err
 	}
 	if lacking := r.lacking(url); len(lacking) > 0 {
-		return nil, fmt.Errorf("rln is on, and needs %s: see docs/rln.md", strings.Join(lacking, " and "))
+		return nil, fmt.Errorf("rln is on, and needs %s: see docs/network.md", strings.Join(lacking, " and "))
 	}
 	key, err := rln.ReadKey(string(r.KeyFile), string(r.KeySHA256))
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 
 // Settings is the one definition of what an operator can set. Each field is a
 // flag, a WAKUROUTER_* variable, a key of the configuration file and a row in
-// docs/operating.md. A default in ${} is the library's: see ParserOptions.
+// docs/reference/settings.md. A default in ${} is the library's: see ParserOptions.
 type Settings struct {
 	Config textfile.Path `placeholder:"FILE" help:"TOML file of settings."`
 
