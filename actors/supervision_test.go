@@ -89,9 +89,13 @@ func TestEveryKindOfActorCrashesUnderLoad(t *testing.T) {
 			if victim == archive.RetentionKind || victim == replay.LookoutKind {
 				crashes = 1 // it wakes rarely
 			}
+			ttl := 50 * time.Millisecond
+			if victim == replay.ReplayerKind {
+				ttl = 3 * time.Second // it works only for visitors that are back in time
+			}
 			f := start(t, Config{
 				Store: memoryStore(t), SharedStore: true, SubscriptionsFile: filepath.Join(t.TempDir(), "subscriptions"),
-				Retention: store.Retention{Age: time.Hour}, Limits: Limits{FilterTTL: 50 * time.Millisecond},
+				Retention: store.Retention{Age: time.Hour}, Limits: Limits{FilterTTL: ttl},
 			})
 			topics := []string{"a", "b", "c"}
 			var links []*testLink
