@@ -18,7 +18,6 @@ import (
 
 	"github.com/wakurouter/wakurouter/transport/internal/gate"
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
-	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
 const (
@@ -50,7 +49,7 @@ func (s *Server) newHost() (host.Host, error) {
 		libp2p.NoListenAddrs,
 		libp2p.AddrsFactory(announce),
 		s.transports(),
-		libp2p.Security(noise.ID, socket.Noise),
+		libp2p.Security(noise.ID, noise.New),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),
 		libp2p.ResourceManager(s.gate),

@@ -9,6 +9,8 @@ import (
 	libp2ptransport "github.com/libp2p/go-libp2p/core/transport"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
+
+	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
 // Proxies are the reverse proxies whose word is taken for a client's address, which then counts
@@ -39,7 +41,7 @@ func (p Proxies) Ranges() []netip.Prefix {
 func (s *Server) transports() libp2p.Option {
 	return libp2p.ChainOptions(
 		libp2p.Transport(func(upgrader libp2ptransport.Upgrader, resources network.ResourceManager) (*tcp.TcpTransport, error) {
-			return tcp.NewTCPTransport(s.proxies.Upgrader(upgrader, s.refuseConnection), resources, nil, tcp.DisableReuseport()) // a taken port must be an error
+			return tcp.NewTCPTransport(socket.Upgrader(s.proxies.Upgrader(upgrader, s.refuseConnection)), resources, nil, tcp.DisableReuseport()) // a taken port must be an error
 		}),
 		libp2p.Transport(func(upgrader libp2ptransport.Upgrader, resources network.ResourceManager) (*websocket.WebsocketTransport, error) {
 			return websocket.New(s.proxies.Upgrader(upgrader, s.refuseConnection), resources, nil, websocket.WithTLSConfig(s.config.TLS))

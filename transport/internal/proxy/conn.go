@@ -40,8 +40,8 @@ func (c *forwarded) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// Buffered tells whoever would read the descriptor itself how much it would miss.
-func (c *forwarded) Buffered() int { return len(c.unread) }
+// Interposes tells whoever would read the descriptor itself that it would miss some bytes.
+func (c *forwarded) Interposes() bool { return len(c.unread) > 0 }
 
 // maxWatched bounds how far into a connection a proxy's header is looked for.
 const maxWatched = 4 << 10
@@ -66,8 +66,8 @@ func (c *watched) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Buffered is nothing, since the connection reads no more than it is asked to.
-func (*watched) Buffered() int { return 0 }
+// Interposes holds until the connection has seen enough.
+func (c *watched) Interposes() bool { return !c.done }
 
 // judge reports whether it has seen enough.
 func (c *watched) judge() bool {

@@ -51,7 +51,7 @@ func (l multiaddrListener) Accept() (manet.Conn, error) {
 // wrapped is a connection that Listen has not passed on as it was.
 type wrapped interface {
 	socket
-	Buffered() int
+	Interposes() bool
 }
 
 type multiaddrConn struct {
