@@ -18,6 +18,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/transport/internal/gate"
 	"github.com/wakurouter/wakurouter/transport/internal/mux"
+	"github.com/wakurouter/wakurouter/transport/internal/secure"
 )
 
 const (
@@ -49,7 +50,7 @@ func (s *Server) newHost() (host.Host, error) {
 		libp2p.NoListenAddrs,
 		libp2p.AddrsFactory(announce),
 		s.transports(),
-		libp2p.Security(noise.ID, noise.New),
+		libp2p.Security(noise.ID, secure.Noise),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),
 		libp2p.ResourceManager(s.gate),
