@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
 
 	"github.com/wakurouter/wakurouter/transport/internal/socket"
+	"github.com/wakurouter/wakurouter/transport/internal/wsconn"
 )
 
 // Proxies are the reverse proxies whose word is taken for a client's address, which then counts
@@ -44,7 +45,7 @@ func (s *Server) transports() libp2p.Option {
 			return tcp.NewTCPTransport(socket.Upgrader(s.proxies.Upgrader(upgrader, s.refuseConnection)), resources, nil, tcp.DisableReuseport()) // a taken port must be an error
 		}),
 		libp2p.Transport(func(upgrader libp2ptransport.Upgrader, resources network.ResourceManager) (*websocket.WebsocketTransport, error) {
-			return websocket.New(s.proxies.Upgrader(upgrader, s.refuseConnection), resources, nil, websocket.WithTLSConfig(s.config.TLS))
+			return websocket.New(wsconn.Upgrader(s.proxies.Upgrader(upgrader, s.refuseConnection)), resources, nil, websocket.WithTLSConfig(s.config.TLS))
 		}),
 	)
 }
