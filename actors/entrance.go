@@ -87,17 +87,16 @@ func (e *entrance) route(request *messages.Publish, done supervise.Answer) {
 		return
 	}
 	d, settle := e.doors.Load(), e.clock.Begin()
-	inTime := e.messenger.InTime(func(reply proto.Message, err error) {
-		pass.Answered()
-		done(reply, err)
-	})
-	e.messenger.Post(d.lifetime, d.router, request, func(reply proto.Message, err error) {
+	finished := func(_ proto.Message, err error) {
 		pass.Finished(err)
 		if messages.AsFailure(err).GetCode() >= messages.Code_CODE_INTERNAL { // it may have been pushed, and not stored
 			e.holes.Lost(request.GetMessage().GetContentTopic(), e.clock.Now())
 		}
 		settle()
-		inTime(reply, err)
+	}
+	e.messenger.Follow(d.lifetime, d.router, request, finished, func(reply proto.Message, err error) {
+		pass.Answered()
+		done(reply, err)
 	})
 }
 

@@ -3,8 +3,7 @@ package supervise
 import (
 	"context"
 	"errors"
-	"fmt"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
@@ -37,11 +36,14 @@ func Ignore(proto.Message, error) {}
 type Messenger struct {
 	system    *actor.ActorSystem
 	failureOf func(error) Failure
+
+	mu    sync.Mutex
+	desks map[context.Context]*desk
 }
 
 // NewMessenger returns one that turns each error into a reply with failureOf.
 func NewMessenger(system *actor.ActorSystem, failureOf func(error) Failure) *Messenger {
-	return &Messenger{system, failureOf}
+	return &Messenger{system: system, failureOf: failureOf, desks: map[context.Context]*desk{}}
 }
 
 // Send sends a message that needs no answer.
@@ -68,69 +70,20 @@ func (m *Messenger) Alive(pid *actor.PID) bool {
 	return alive
 }
 
-// Request is Post, with a Failure if no reply comes in time.
-func (m *Messenger) Request(ctx context.Context, to *actor.PID, message proto.Message, done Answer) {
-	ctx, forget := context.WithCancel(ctx)
-	m.Post(ctx, to, message, m.InTime(func(reply proto.Message, err error) {
-		forget()
-		done(reply, err)
-	}))
-}
-
-// InTime passes an answer on to done, unless the timeout has come first.
-func (m *Messenger) InTime(done Answer) Answer {
-	timeout := time.AfterFunc(requestTimeout, func() {
-		done(nil, m.failureOf(fmt.Errorf("the node did not answer within %v", requestTimeout)))
-	})
-	return func(reply proto.Message, err error) {
-		if timeout.Stop() {
-			done(reply, err)
-		}
-	}
-}
-
-// Post sends a message and calls done exactly once: with the reply, or with a
-// Failure when ctx ends. protoactor's own futures race with their timeouts, and
+// Request sends a message and calls done exactly once: with the reply, or with a Failure when
+// the time is up or the lifetime ends. protoactor's own futures race with their timeouts, and
 // need a goroutine to wait on them.
-func (m *Messenger) Post(ctx context.Context, to *actor.PID, message proto.Message, done Answer) {
-	reply, registry := &replyProcess{messenger: m, done: done}, m.system.ProcessRegistry
-	reply.pid, _ = registry.Add(reply, "reply"+registry.NextId())
-	reply.stopWaiting = context.AfterFunc(ctx, func() { reply.fail("the node stopped or restarted before it answered") })
-	if ctx.Err() == nil {
-		m.Forward(to, message, reply.pid)
-	}
+func (m *Messenger) Request(lifetime context.Context, to *actor.PID, message proto.Message, done Answer) {
+	m.Follow(lifetime, to, message, nil, done)
 }
 
-// replyProcess is the address at which one request's reply arrives.
-type replyProcess struct {
-	messenger   *Messenger
-	pid         *actor.PID
-	done        Answer
-	stopWaiting func() bool
-	finished    atomic.Bool
-}
-
-func (r *replyProcess) SendUserMessage(_ *actor.PID, message any) {
-	r.stopWaiting()
-	switch reply := actor.UnwrapEnvelopeMessage(message).(type) {
-	case Failure:
-		r.finish(nil, reply)
-	case *actor.DeadLetterResponse:
-		r.fail("the actor for this request has stopped")
-	case proto.Message:
-		r.finish(reply, nil)
-	}
-}
-
-func (*replyProcess) SendSystemMessage(*actor.PID, any) {}
-
-func (*replyProcess) Stop(*actor.PID) {}
-
-func (r *replyProcess) fail(reason string) { r.finish(nil, r.messenger.failureOf(errors.New(reason))) }
-
-func (r *replyProcess) finish(reply proto.Message, err error) {
-	if r.finished.CompareAndSwap(false, true) {
-		r.messenger.system.ProcessRegistry.Remove(r.pid)
-		r.done(reply, err)
+// Follow is Request for one who must also know when the work ends, however late. It calls
+// finished exactly once, with the reply or when the lifetime ends, and before done if that is in time.
+func (m *Messenger) Follow(lifetime context.Context, to *actor.PID, message proto.Message, finished, done Answer) {
+	m.mu.Lock()
+	sender := m.deskFor(lifetime).expect(&request{inTime: done, finished: finished})
+	m.mu.Unlock()
+	if lifetime.Err() == nil {
+		m.Forward(to, message, sender)
 	}
 }
