@@ -20,6 +20,7 @@ type supervised struct {
 	incarnate    func() Behaviour
 	behaviour    Behaviour
 	mailbox      actor.Mailbox
+	resident     *resident // nil in a pooled actor
 	timer        *time.Timer
 	failedStarts int
 	// leaving holds from a restart or stop until the next start. stopping is for good.
@@ -102,6 +103,9 @@ func (a *supervised) leave(ctx actor.Context) {
 	}
 	if Gone(ctx) {
 		a.supervisor.strikeOff(a)
+		if a.resident != nil {
+			a.resident.leave()
+		}
 	}
 	if leaver, is := a.behaviour.(Leaver); is {
 		leaver.Leave(ctx)

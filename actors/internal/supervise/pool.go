@@ -2,6 +2,9 @@ package supervise
 
 import "sync"
 
+// throughput is protoactor's default.
+const throughput = 300
+
 // Pool runs many small tasks on few goroutines, without letting one that blocks
 // delay the rest. It is a protoactor Dispatcher. Its zero value is ready, and it
 // keeps no goroutine while it has no task.
@@ -31,7 +34,7 @@ func (p *Pool) Schedule(task func()) {
 }
 
 // Throughput is how many messages an actor handles before it yields.
-func (*Pool) Throughput() int { return 300 }
+func (*Pool) Throughput() int { return throughput }
 
 func (p *Pool) keepSpare() {
 	if !p.hasSpare && p.next < len(p.tasks) {

@@ -91,6 +91,9 @@ func (s *Supervisor) Spawn(parent actor.SpawnerContext, kind *Kind, incarnate fu
 		actor.WithMailbox(func() actor.Mailbox { return a.mailbox }))
 	if kind.Pooled {
 		props.Configure(actor.WithDispatcher(&s.pool))
+	} else {
+		a.resident = newResident()
+		props.Configure(actor.WithDispatcher(a.resident))
 	}
 	s.enrol(a)
 	return parent.SpawnPrefix(props, kind.Name)
