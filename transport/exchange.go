@@ -49,6 +49,7 @@ type answerer func(*exchange) ([]byte, error)
 func (s *Server) handle(id protocol.ID, f family, answer answerer) {
 	s.protocols = append(s.protocols, id)
 	s.host.SetStreamHandler(id, func(stream network.Stream) {
+		growStack()
 		x := &exchange{server: s, family: f, conn: s.connections.of(stream.Conn()), stream: stream, afterReply: func() {}}
 		defer x.releaseTransfer()
 		if err := x.run(answer); err != nil {
