@@ -28,7 +28,11 @@ func (s *Stream) Write(p []byte) (int, error) {
 	c := s.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	defer c.flushSoon()
+	if s.mayWait(p) {
+		defer c.flushLater()
+	} else {
+		defer c.flushSoon()
+	}
 	c.catchUp()
 	for sent := 0; ; {
 		switch {
