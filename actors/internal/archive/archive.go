@@ -45,13 +45,16 @@ type Archive struct {
 	shards    []*actor.PID
 	retention *actor.PID
 	backlog   atomic.Int64
+	pace      pace
 }
 
 // Start implements supervise.Behaviour.
 func (a *Archive) Start(ctx actor.Context) {
 	for number := len(a.shards); number < len(a.Health); number++ {
 		a.shards = append(a.shards, a.Supervisor.Spawn(ctx, ShardKind, func() supervise.Behaviour {
-			return a.NewShard(number, func(weight int64) { a.backlog.Add(-weight) })
+			shard := a.NewShard(number, func(weight int64) { a.backlog.Add(-weight) })
+			shard.pace = &a.pace
+			return shard
 		}))
 	}
 	if a.retention == nil && len(a.shards) > 0 {
@@ -93,6 +96,7 @@ func (a *Archive) shardFor(entry *messages.Entry) (*actor.PID, error) {
 		return nil, errNotStored("the store is too far behind")
 	}
 	a.backlog.Add(weight)
+	a.pace.count(1)
 	return a.shards[number], nil
 }
 

@@ -19,12 +19,7 @@ import (
 	"github.com/wakurouter/wakurouter/store"
 )
 
-const (
-	maxCommitBytes = 4 << 20
-	// busyCommitGap spaces commits while several publishers share them, since on a
-	// fast disk a sync costs more CPU than its messages. A lone publisher never waits.
-	busyCommitGap = 2 * time.Millisecond
-)
+const maxCommitBytes = 4 << 20
 
 // ShardKind is restarted, and the batch that it had not synced fails.
 var ShardKind = &supervise.Kind{Name: "shard", Parent: "archive", OnCrash: actor.RestartDirective}
@@ -50,8 +45,11 @@ type Shard struct {
 	entries []*messages.Entry
 	waiting []waiter
 	bytes   int64
-	// nextCommit is the earliest time for one.
-	nextCommit time.Time
+
+	// pace is the archive's, and gathered is how many of the entries it counts.
+	pace       *pace
+	gathered   int
+	lastCommit time.Time
 }
 
 type waiter struct {
@@ -71,12 +69,7 @@ func (s *Shard) Receive(ctx actor.Context, message proto.Message) {
 		if alone || s.bytes >= maxCommitBytes {
 			s.commit()
 		}
-		if len(s.entries) == 0 {
-			s.scheduleCommit(ctx.Self())
-		}
-		s.entries = append(s.entries, m.Entry)
-		s.waiting = append(s.waiting, waiter{ctx.Sender(), m})
-		s.bytes += pb.Weight(m.Entry)
+		s.gather(ctx, m)
 		if alone {
 			s.commit()
 		}
@@ -85,13 +78,21 @@ func (s *Shard) Receive(ctx actor.Context, message proto.Message) {
 	}
 }
 
-// scheduleCommit puts a Commit behind all that is in the mailbox by then.
-func (s *Shard) scheduleCommit(self *actor.PID) {
-	if wait := time.Until(s.nextCommit); wait > 0 {
-		time.AfterFunc(wait, func() { s.Messenger.Send(self, &pb.Commit{}) })
-	} else {
-		s.Messenger.Send(self, &pb.Commit{})
+// gather adds a message to the batch. The batch's Commit goes behind all that is in the mailbox by then.
+func (s *Shard) gather(ctx actor.Context, routed *pb.Routed) {
+	s.entries = append(s.entries, routed.Entry)
+	s.waiting = append(s.waiting, waiter{ctx.Sender(), routed})
+	s.bytes += pb.Weight(routed.Entry)
+	if self := ctx.Self(); len(s.entries) == 1 {
+		s.pace.hold(s.lastCommit.Add(maxCommitGap), func() { s.Messenger.Send(self, &pb.Commit{}) })
 	}
+	s.gathered++
+	s.pace.gather()
+}
+
+func (s *Shard) stopGathering() {
+	s.pace.withdraw(s.gathered)
+	s.gathered = 0
 }
 
 func (s *Shard) commit() {
@@ -101,9 +102,8 @@ func (s *Shard) commit() {
 	ctx, cancel := context.WithTimeout(s.Lifetime, storeTimeout)
 	defer cancel()
 	defer s.Health.busy()()
-	if len(s.entries) > 1 {
-		s.nextCommit = time.Now().Add(busyCommitGap)
-	}
+	s.stopGathering()
+	s.lastCommit = time.Now()
 	added, err := s.Store.Append(ctx, s.entries)
 	if s.Wrote != nil && (added > 0 || err != nil) {
 		s.Wrote(s.entries)
@@ -147,6 +147,7 @@ func (s *Shard) lookUpOwed(ctx context.Context) map[messages.Hash]int64 {
 
 func (s *Shard) answerAll(filedAt map[messages.Hash]int64, err error) {
 	s.Answered(s.bytes)
+	s.pace.count(-len(s.waiting))
 	for _, w := range s.waiting {
 		entry := w.routed.Entry
 		at, lookedUp := filedAt[messages.Hash(entry.Hash)]
@@ -174,6 +175,7 @@ func (s *Shard) Tick(actor.Context) {
 // Dropped fails the whole batch: nothing in it has been acknowledged.
 func (s *Shard) Dropped(message proto.Message) {
 	s.Suspects.Blame(message)
+	s.stopGathering()
 	routed, isRouted := message.(*pb.Routed)
 	gathered := isRouted && len(s.entries) > 0 && s.entries[len(s.entries)-1] == routed.Entry
 	if isRouted && !gathered {
