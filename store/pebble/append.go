@@ -34,7 +34,9 @@ func (s *shard) Append(ctx context.Context, entries []*messages.Entry) (int, err
 		if added, err = s.put(batch, fresh); err != nil {
 			return err
 		}
-		return s.commit(e, batch, s.totals.Load().plus(added), pebble.Sync)
+		err = s.commit(e, batch, s.totals.Load().plus(added), pebble.Sync)
+		e.unflushed.add(fresh, batch.SeqNum())
+		return err
 	})
 	if err != nil {
 		return 0, err
@@ -44,14 +46,26 @@ func (s *shard) Append(ctx context.Context, entries []*messages.Entry) (int, err
 
 // unknown returns the first entry of each hash that is not stored yet.
 func (e *engine) unknown(entries []*messages.Entry) ([]*messages.Entry, error) {
+	for _, entry := range entries {
+		if len(entry.GetHash()) != messages.HashSize || entry.Time() < 0 || entry.GetReceivedAt() < 0 {
+			return nil, errors.New("an entry has no hash, or a negative time")
+		}
+	}
+	if !e.unflushed.mayHaveAny(entries) {
+		// What the tables have may since have been trimmed, so they can only say that all is new.
+		if fresh, err := e.absent(true, entries); err == nil && len(fresh) == len(entries) {
+			return fresh, nil
+		}
+	}
+	return e.absent(false, entries)
+}
+
+func (e *engine) absent(tablesOnly bool, entries []*messages.Entry) ([]*messages.Entry, error) {
 	fresh := make([]*messages.Entry, 0, len(entries))
 	seen := make(map[[shortSize]byte]bool, len(entries))
-	err := e.view(func(r *reader) error {
+	err := e.viewOf(tablesOnly, func(r *reader) error {
 		r.enterHashes()
 		for _, entry := range entries {
-			if len(entry.GetHash()) != messages.HashSize || entry.Time() < 0 || entry.GetReceivedAt() < 0 {
-				return errors.New("an entry has no hash, or a negative time")
-			}
 			_, stored, err := r.locate(entry.GetHash())
 			if err != nil {
 				return err

@@ -28,6 +28,8 @@ type engine struct {
 	// frozen says that a damaged table could not be mended, so the engine only answers reads.
 	frozen bool
 
+	unflushed unflushed
+
 	// suspects are the tables in which a read has failed, and alarm wakes whoever checks them.
 	suspecting sync.Mutex
 	suspects   map[string]bool
@@ -45,6 +47,7 @@ func (s *shard) openEngine(fault error) (*engine, error) {
 	options := tuning(s.options)
 	options.FS, options.Cache, options.FileCache, options.Logger = e.fuse, s.cache, s.tables, e
 	options.EventListener = &pebble.EventListener{
+		FlushEnd:       e.unflushed.noteFlush,
 		DataCorruption: func(info pebble.DataCorruptionInfo) { e.suspect(info.Path) },
 		BackgroundError: func(err error) {
 			if !e.notice(err) {

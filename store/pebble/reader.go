@@ -14,8 +14,10 @@ type reader struct {
 	key []byte
 }
 
-func (e *engine) view(call func(*reader) error) error {
-	iterator, err := e.NewIter(&pebble.IterOptions{UseL6Filters: true})
+func (e *engine) view(call func(*reader) error) error { return e.viewOf(false, call) }
+
+func (e *engine) viewOf(tablesOnly bool, call func(*reader) error) error {
+	iterator, err := e.NewIter(&pebble.IterOptions{UseL6Filters: true, OnlyReadGuaranteedDurable: tablesOnly})
 	if err != nil {
 		return err
 	}
