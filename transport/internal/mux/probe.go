@@ -18,6 +18,8 @@ type prober struct {
 	waiters  []waiter
 	// rider is a call that waits for the next Send to have a position.
 	rider func()
+	// spent is the stream of an mplex probe whose reset waits for a write to leave in, or zero.
+	spent streamID
 	// due are the calls that the reader owes. Only it uses them, so they need no lock.
 	due []func()
 }
@@ -31,6 +33,8 @@ type probe struct {
 	sent          time.Duration
 	// ahead is how many bytes may have been in its way, and unwritten how many surely were.
 	ahead, unwritten int64
+	// rode is set if it left with a Send, so that another is likely to follow.
+	rode bool
 }
 
 type waiter struct {
@@ -78,10 +82,26 @@ func (c *Conn) AfterNextSend(call func()) {
 	c.rider = call
 }
 
-func (c *Conn) boardRider() {
-	if c.rider != nil && c.err == nil {
+// boardRiders adds to a Send what would else take a write of its own.
+func (c *Conn) boardRiders() {
+	if c.err != nil {
+		return
+	}
+	c.resetSpent()
+	wasProbing := c.probing
+	if c.rider != nil {
 		c.waiters, c.rider = append(c.waiters, waiter{c.total, c.rider}), nil
 		c.sendProbe()
+	}
+	if c.probeIfDue(); !wasProbing {
+		c.probe.rode = c.probing
+	}
+}
+
+func (c *Conn) resetSpent() {
+	if c.spent != 0 {
+		c.queue(frame{id: c.spent, flags: flagReset}, nil)
+		c.spent = 0
 	}
 }
 
@@ -91,6 +111,7 @@ func (c *Conn) sendProbe() {
 	if c.probing || c.err != nil {
 		return
 	}
+	c.resetSpent()
 	c.probing = true
 	c.probe = probe{token: c.probe.token + 1, position: c.total, sent: c.age(), ahead: c.unanswered(), unwritten: int64(c.outbox.size)}
 	if c.framing.windowed() {
@@ -110,7 +131,11 @@ func (c *Conn) answersProbe(f frame) bool {
 }
 
 func (c *Conn) handleAnswer(f frame) {
-	if !c.framing.windowed() && f.flags&flagReset == 0 {
+	switch {
+	case c.framing.windowed() || f.flags&flagReset != 0:
+	case c.probe.rode: // If no Send follows, the next probe takes the reset along.
+		c.spent = f.id
+	default:
 		c.signal(frame{id: f.id, flags: flagReset}) // The stream is still open at the peer, so this is safe.
 	}
 	c.probing = false

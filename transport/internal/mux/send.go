@@ -84,8 +84,7 @@ func (c *Conn) flushSoon() {
 // and returns how many parcels the socket took. Each ends at a position.
 // The count is exact, since a peer cannot use part of a Noise message.
 func (c *Conn) dispatch(ends []Position) (int, error) {
-	c.boardRider()
-	c.probeIfDue()
+	c.boardRiders()
 	if !c.writing && c.outbox.size > 0 {
 		c.writing = true
 		c.writeQueued()
