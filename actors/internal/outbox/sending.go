@@ -6,12 +6,8 @@ import (
 	"github.com/wakurouter/wakurouter/messages"
 )
 
-const (
-	// A batch fits in one Noise frame, unless its first push alone does not.
-	maxBatchBytes = 60 << 10
-	// hurryBytes is how much may be unconfirmed before the link is asked to hurry.
-	hurryBytes = 256 << 10
-)
+// A batch fits in one Noise frame, unless its first push alone does not.
+const maxBatchBytes = 60 << 10
 
 // sending is the front of a queue, which is with a link. Links go by the numbers of
 // their attachments, which are never zero.
@@ -113,7 +109,7 @@ func (o *Outbox) Finish(sent int) (more, hurry bool) {
 		o.foldWaiting()
 	}
 	o.attended = len(o.queue) > o.sent
-	hurry = hurry || o.challenged || o.sentBytes >= min(hurryBytes, config.PeerBytes/2) || o.budget.Used() > config.TotalBytes/2
+	hurry = hurry || o.challenged || o.sentBytes >= config.PeerBytes/2 || o.budget.Used() > config.TotalBytes/2
 	return o.attended, hurry && o.sent > 0
 }
 

@@ -16,6 +16,8 @@ import (
 const (
 	// rideAfter is the wait from which a probe leaves with the next push, which spares it a write of its own.
 	rideAfter = messages.ConfirmWithin * 3 / 4
+	// rideBytes is how much may be sent before one does so sooner, since it all stays in memory.
+	rideBytes = 256 << 10
 	// readTime is how long a connection must outlive an answer for that to count. A client's muxer
 	// answers before its program has read, and throws away what is unread when the connection ends.
 	readTime = 50 * time.Millisecond
@@ -40,7 +42,9 @@ type confirmer struct {
 	timer *time.Timer
 	// since is when the oldest push was sent that no probe has followed, or zero.
 	since time.Time
-	asked mux.Position
+	// unasked counts the bytes offered from then on.
+	unasked int
+	asked   mux.Position
 }
 
 // Track implements messages.ConfirmingLink.
@@ -70,17 +74,18 @@ func (l *Link) Hurry() {
 }
 
 // beforeSend has a probe leave with the next write, if one is nearly due.
-func (l *Link) beforeSend(now time.Time) {
+func (l *Link) beforeSend(now time.Time, size int) {
 	c := l.confirmer
 	c.mu.Lock()
-	rides := l.muxed != nil && l.profile.loops && !c.since.IsZero() && now.Sub(c.since) >= rideAfter
-	switch {
-	case rides:
+	if c.since.IsZero() {
+		c.since, c.unasked = now, 0
+		l.wakeConfirmer()
+	}
+	c.unasked += size
+	rides := l.muxed != nil && l.profile.loops && (now.Sub(c.since) >= rideAfter || c.unasked >= rideBytes)
+	if rides {
 		c.since = time.Time{}
 		l.wakeConfirmer() // in case the write fails
-	case c.since.IsZero():
-		c.since = now
-		l.wakeConfirmer()
 	}
 	c.mu.Unlock()
 	if rides {

@@ -204,3 +204,17 @@ func TestAnAnswerConfirmsNothingIfTheConnectionEndsBeforeItsPushesCouldBeRead(t 
 		t.Error("a push is confirmed that go-yamux has thrown away")
 	}
 }
+
+func TestMuchDataOnAKeptStreamIsConfirmedWithoutTheTimer(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, ourYamux(), agent("wakurouter"))
+	f.handle(f.readAll)
+	c := f.track()
+	_, err := f.pushAll(numbered(1, 300<<10))
+	check(t, err)
+	f.StopConfirmTimer()
+	next(t, c.changed)
+	if received, _ := c.state(); received != 1 {
+		t.Errorf("%d pushes are confirmed", received)
+	}
+}

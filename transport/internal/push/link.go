@@ -202,7 +202,7 @@ func (l *Link) sendTracked(r *route, protocol string, batch []mux.Parcel) (int, 
 	if !l.receipts.issue(batch) {
 		return 0, nil // earlier pushes must go again first
 	}
-	l.beforeSend(time.Now())
+	l.beforeSend(time.Now(), sizeOf(batch))
 	sent, err := r.send(l, protocol, batch)
 	var given receipt
 	switch {
