@@ -46,6 +46,7 @@ type Budget struct {
 	behind   atomic.Int64
 	floor    atomic.Pointer[Floor]
 	shedding sync.Mutex
+	crowd    crowd
 
 	mu       sync.Mutex
 	outboxes map[*Outbox]struct{}

@@ -64,7 +64,11 @@ func (f *Feed) change(p *Parcel, apply func(*Parcel) (wake bool)) {
 	wake := !o.closed && !f.closed && apply(p)
 	o.mu.Unlock()
 	o.owner.Stir()
-	if wake {
+	switch {
+	case !wake:
+	case p.holders.Load() > 1+crowdSize: // its maker is one
+		o.budget.crowd.wakeSoon(o.owner)
+	default:
 		o.owner.Wake()
 	}
 }
