@@ -13,6 +13,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
 // A message is its length, and then that many bytes, of which the last are the tag.
@@ -58,7 +60,12 @@ func (c *conn) Read(p []byte) (int, error) {
 	c.in.Lock()
 	defer c.in.Unlock()
 	for c.in.err == nil && c.plaintext == nil {
-		c.in.err = c.receive()
+		if below, can := c.Conn.(socket.Awaiter); can {
+			c.in.err = below.Await()
+		}
+		if c.in.err == nil {
+			c.in.err = c.receive()
+		}
 	}
 	if c.in.err != nil {
 		return 0, c.in.err

@@ -35,26 +35,45 @@ type Interposer interface {
 	Interposes() bool
 }
 
+// Awaiter is a connection on which a reader can wait with few calls on its stack. That counts for
+// more than the reader's own stack: Go starts every goroutine with one of the average depth.
+type Awaiter interface {
+	// Await returns once the socket has bytes, or with the error that a read would meet.
+	Await() error
+}
+
 // Tune takes over a socket's reads and writes.
 func Tune(conn manet.Conn) *Conn { return &Conn{Conn: conn, calls: direct(conn)} }
 
-func (c *Conn) Read(p []byte) (n int, err error) {
+func (c *Conn) Read(p []byte) (int, error) {
 	if len(p) == 0 {
 		return 0, nil
 	}
 	c.reading.Lock()
 	defer c.reading.Unlock()
-	if c.ahead == nil {
-		if c.ahead, err = c.calls.read(); err != nil {
-			return 0, err
-		}
+	if err := c.fill(); err != nil {
+		return 0, err
 	}
-	n = copy(p, c.ahead[c.taken:])
+	n := copy(p, c.ahead[c.taken:])
 	if c.taken += n; c.taken == len(c.ahead) {
 		pool.Put(c.ahead)
 		c.ahead, c.taken = nil, 0
 	}
 	return n, nil
+}
+
+// Await implements Awaiter.
+func (c *Conn) Await() error {
+	c.reading.Lock()
+	defer c.reading.Unlock()
+	return c.fill()
+}
+
+func (c *Conn) fill() (err error) {
+	if c.ahead == nil {
+		c.ahead, err = c.calls.read()
+	}
+	return err
 }
 
 func (c *Conn) Write(p []byte) (int, error) { return c.calls.write(nil, p) }

@@ -105,3 +105,18 @@ func TestAResetIsAnErrorBothWays(t *testing.T) {
 		t.Errorf("wrote %d: %v", n, err)
 	}
 }
+
+func TestAwaitTakesNothingAndTellsOfTheEnd(t *testing.T) {
+	sender, receiver := connect(t)
+	go func() { _, _ = sender.Write([]byte("x")); _ = sender.Close() }()
+	tuned, got := Tune(receiver), make([]byte, 9)
+	if err := errors.Join(tuned.Await(), tuned.Await()); err != nil {
+		t.Fatal(err)
+	}
+	if n, err := tuned.Read(got); string(got[:n]) != "x" || err != nil {
+		t.Errorf("read %q: %v", got[:n], err)
+	}
+	if err := tuned.Await(); !errors.Is(err, io.EOF) {
+		t.Errorf("at the end: %v", err)
+	}
+}

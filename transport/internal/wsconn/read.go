@@ -7,6 +7,8 @@ import (
 	"sync"
 
 	"github.com/gobwas/ws"
+
+	"github.com/wakurouter/wakurouter/transport/internal/socket"
 )
 
 // reader passes a frame's payload on as it comes, so that its stated size reserves nothing.
@@ -41,6 +43,14 @@ func (c *conn) Read(p []byte) (int, error) {
 	ws.Cipher(p[:n], in.mask, in.offset)
 	in.left, in.offset, in.err = in.left-int64(n), (in.offset+n)%len(in.mask), cutShort(err)
 	return n, in.err
+}
+
+// Await implements socket.Awaiter. Under TLS it cannot know what has come, and returns at once.
+func (c *conn) Await() error {
+	if below, can := c.Conn.(socket.Awaiter); can {
+		return cutShort(below.Await())
+	}
+	return nil
 }
 
 // nextFrame reads the header of a data frame, or the whole of a control frame.
