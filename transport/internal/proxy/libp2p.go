@@ -40,6 +40,11 @@ func (l multiaddrListener) Accept() (manet.Conn, error) {
 	if untouched, is := conn.(manet.Conn); is {
 		return untouched, nil
 	}
+	if near, is := conn.(*watched); is {
+		if same, has := near.socket.(manet.Conn); has { // so it needs no second pair of addresses
+			return &multiaddrConn{near, same.LocalMultiaddr(), same.RemoteMultiaddr()}, nil
+		}
+	}
 	local, localErr := manet.FromNetAddr(conn.LocalAddr())
 	remote, remoteErr := manet.FromNetAddr(conn.RemoteAddr())
 	if err := errors.Join(localErr, remoteErr); err != nil {
