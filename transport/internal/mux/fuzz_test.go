@@ -25,7 +25,7 @@ func fuzzConn(f *testing.F, build newMultiplexer) {
 	kept, _ := server.nthStream(0)
 	posted, _ := server.nthStream(1)
 	for _, id := range []streamID{theirs, makeID(kept.number(), false), makeID(posted.number(), false)} {
-		for _, payload := range [][]byte{Greeting(testProtocol), make([]byte, 2*readBuffer)} {
+		for _, payload := range [][]byte{Greeting(testProtocol), make([]byte, 2*smallPayload)} {
 			seed := client.appendHeader(nil, frame{id: theirs, flags: flagOpen})
 			seed = append(client.appendHeader(seed, frame{id: id, size: len(payload)}), payload...)
 			for _, last := range []flags{0, flagPing, flagClose, flagReset, flagGoAway} {

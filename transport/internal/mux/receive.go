@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	// readBuffer is small because Noise, below, buffers the socket.
-	readBuffer = 512
+	// readBuffer is for headers. It is small because Noise, below, holds each message until it is read.
+	readBuffer = 64
+	// smallPayload is the largest that is handled in one piece.
+	smallPayload = 512
 	// readChunk is the most of a payload that is read in one step.
 	readChunk = 16 << 10
 	// bookingStep is the unit in which Config.TotalBuffer is reserved. The first
@@ -33,7 +35,7 @@ func (c *Conn) receive() {
 	switch {
 	case errors.Is(err, ErrProtocol):
 		c.giveUp("protocol_violation", network.ConnProtocolViolation, err)
-	case errors.Is(err, io.EOF): // A stream's reader would take that for the end of its data.
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF): // A stream's reader would take that for the end of its data.
 		c.fail(&network.ConnError{Remote: true, TransportError: errHungUp})
 	default:
 		c.fail(&network.ConnError{Remote: true, TransportError: err})
@@ -52,12 +54,12 @@ func (c *Conn) receiveFrame(r *bufio.Reader) error {
 	if err != nil {
 		return err
 	}
-	if f.size <= readBuffer {
-		payload, err := r.Peek(f.size)
-		if err != nil {
+	if f.size <= smallPayload {
+		payload := pool.Get(f.size)
+		defer pool.Put(payload)
+		if _, err := io.ReadFull(r, payload); err != nil {
 			return err
 		}
-		_, _ = r.Discard(f.size) // The payload stays in place until the next read.
 		return c.handle(f, payload)
 	}
 	const last = flagClose | flagReset

@@ -63,7 +63,7 @@ func echoAll(conn network.MuxedConn) {
 func TestStreamsCarryTheirBytes(t *testing.T) {
 	noise := make([]byte, 2<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-	edges := rapid.SampledFrom([]int{0, readBuffer, readBuffer + 1, maxChunk, maxChunk + 1, initialCredit, initialWindow + 1})
+	edges := rapid.SampledFrom([]int{0, smallPayload, smallPayload + 1, maxChunk, maxChunk + 1, initialCredit, initialWindow + 1})
 	writes := rapid.SliceOfN(rapid.OneOf(rapid.IntRange(1, 2000), rapid.IntRange(1, 100_000), edges), 0, 4)
 	eachPairing(t, func(t *testing.T, p pairing) {
 		server, client := connectTCP(t, p)
