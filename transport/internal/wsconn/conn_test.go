@@ -213,8 +213,10 @@ func TestCloseEndsAStuckWriteAndRead(t *testing.T) {
 	go func() { _, err := c.Read(make([]byte, 1)); ended <- err }()
 	expect(t, peer, []byte{final | data})
 	_ = c.Close()
-	if <-ended == nil || <-ended == nil {
-		t.Error("a call succeeded")
+	for range cap(ended) {
+		if <-ended == nil {
+			t.Error("a call succeeded")
+		}
 	}
 	if rest, _ := io.ReadAll(peer); len(rest) > 0 {
 		t.Errorf("%q followed a part of a frame", rest)
