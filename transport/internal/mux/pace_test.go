@@ -179,13 +179,6 @@ func TestTheLargestParcelsArriveWholeByEveryWay(t *testing.T) {
 		go readParcels(client, arrived)
 		courier := c.NewCourier(testProtocol, func(Parcel) { t.Error("a parcel was lost") }, func(Parcel) {})
 		sendAll(t, func(rest []Parcel) (int, error) { return courier.Send(rest, 1) })
-		kept, err := c.Open()
-		check(t, err)
-		_, err = kept.Write(Greeting(testProtocol))
-		check(t, err)
-		sendAll(t, kept.Send)
-		check(t, kept.CloseWrite())
-
 		var all []byte
 		for i, parcel := range parcels {
 			want := slices.Concat(parcel.Head, parcel.Body)
@@ -193,6 +186,13 @@ func TestTheLargestParcelsArriveWholeByEveryWay(t *testing.T) {
 				t.Errorf("parcel %d is damaged", i)
 			}
 		}
+
+		kept, err := c.Open()
+		check(t, err)
+		_, err = kept.Write(Greeting(testProtocol))
+		check(t, err)
+		sendAll(t, kept.Send)
+		check(t, kept.CloseWrite())
 		if !bytes.Equal(<-arrived, all) {
 			t.Error("the kept stream is damaged")
 		}
