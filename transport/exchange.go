@@ -52,6 +52,7 @@ type answerer func(*exchange) ([]byte, error)
 func (s *Server) handle(id protocol.ID, f family, answer answerer) {
 	s.protocols = append(s.protocols, id)
 	s.host.SetStreamHandler(id, func(stream network.Stream) {
+		growStack()
 		x := &exchange{server: s, family: f, conn: s.connections.of(stream.Conn()), stream: stream, afterReply: func() {}}
 		x.boundedAddress = s.boundedAddress(x.conn)
 		defer x.releaseTransfer()
