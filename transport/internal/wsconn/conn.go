@@ -56,6 +56,9 @@ func (c *conn) RemoteMultiaddr() ma.Multiaddr { return c.remote }
 func (c *conn) Write(p []byte) (int, error) {
 	c.out.Lock()
 	defer c.out.Unlock()
+	if c.farewell.Load() != nil { // The peer would drop it.
+		return 0, net.ErrClosed
+	}
 	if c.send(ws.OpBinary, p); c.out.err != nil {
 		return 0, c.out.err
 	}

@@ -130,6 +130,7 @@ func TestABadFrameEndsTheConnectionWithAProtocolError(t *testing.T) {
 		"huge close":             claiming(final|bye, 1<<62, ""),
 		"negative size":          claiming(final|data, 1<<63, "x"),
 		"reserved close code":    masked(final|bye, "\x03\xed"),
+		"close code too high":    masked(final|bye, "\x13\x88"),
 		"close reason not UTF-8": masked(final|bye, "\x03\xe8\xff"),
 	} {
 		c, peer := scripted(masked(final|data, "good"), bad, masked(final|data, "after"))
@@ -153,6 +154,9 @@ func TestACloseIsEchoedOnceAndIsTheLastFrame(t *testing.T) {
 		{masked(final|bye, "\x03\xe8done"), "\x03\xe8", true},
 		{masked(final|bye, ""), "", true},
 		{masked(final|bye, "\x03\xe9tab closed"), "\x03\xe9", false},
+		{masked(final|bye, "\x03\xf4proxy restarts"), "\x03\xf4", false},
+		{masked(final|bye, "\x03\xf6"), "\x03\xf6", false},
+		{masked(final|bye, "\x13\x87"), "\x13\x87", false},
 		{nil, "\x03\xe8closed", false},
 	} {
 		c, peer := scripted(end.sent)
@@ -162,6 +166,21 @@ func TestACloseIsEchoedOnceAndIsTheLastFrame(t *testing.T) {
 		_, _ = c.Close(), c.Close()
 		if _, err := c.Write([]byte("late")); !errors.Is(err, net.ErrClosed) || !bytes.Equal(peer.received.Bytes(), bare(final|bye, end.answer)) {
 			t.Errorf("%q: the peer got %q, and a late write %v", end.answer, peer.received.Bytes(), err)
+		}
+	}
+}
+
+// A browser drops what comes after its close, so that must not count as written.
+func TestNothingIsWrittenOnceThePeerHasClosedOrBrokenARule(t *testing.T) {
+	for _, last := range [][]byte{masked(final|bye, ""), masked(final|bye, "\x03\xe9"), bare(final|data, "no mask")} {
+		c, peer := scripted(last)
+		_, _ = io.ReadAll(c)
+		if n, err := c.Write([]byte("late")); n != 0 || !errors.Is(err, net.ErrClosed) {
+			t.Errorf("after %q: wrote %d: %v", last, n, err)
+		}
+		_ = c.Close()
+		if got := peer.received.Bytes(); len(got) < 2 || !bytes.Equal(got, bare(final|bye, string(got[2:]))) {
+			t.Errorf("after %q: the peer got %q, want only a close", last, got)
 		}
 	}
 }

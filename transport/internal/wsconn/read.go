@@ -99,7 +99,7 @@ func (c *conn) closedByPeer(payload []byte) error {
 		return io.EOF
 	}
 	code, reason := ws.ParseCloseFrameData(payload)
-	if err := ws.CheckCloseFrameData(code, reason); err != nil {
+	if err := checkClose(code, reason); err != nil {
 		return c.refuse(err)
 	}
 	c.farewell.Store(new(payload[:codeSize]))
@@ -107,6 +107,18 @@ func (c *conn) closedByPeer(payload []byte) error {
 		return io.EOF
 	}
 	return fmt.Errorf("the peer closed its WebSocket with code %d", code)
+}
+
+// checkClose adds to the library's check the highest code, and those registered since RFC 6455.
+func checkClose(code ws.StatusCode, reason string) error {
+	const serviceRestart, badGateway = 1012, 1014
+	switch {
+	case code > ws.StatusRangePrivate.Max:
+		return ws.ErrProtocolStatusCodeUnknown
+	case code >= serviceRestart && code <= badGateway:
+		code = ws.StatusGoingAway
+	}
+	return ws.CheckCloseFrameData(code, reason)
 }
 
 // refuse has Close tell the peer which rule it broke.
