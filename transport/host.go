@@ -50,7 +50,7 @@ func (s *Server) newHost() (host.Host, error) {
 		libp2p.NoListenAddrs,
 		libp2p.AddrsFactory(announce),
 		s.transports(),
-		libp2p.Security(noise.ID, secure.Noise),
+		libp2p.Security(noise.ID, secure.Noise(s.node.Logger)),
 		libp2p.Muxer(mux.YamuxID, mux.Yamux(muxing)),
 		libp2p.Muxer(mux.MplexID, mux.Mplex(muxing)),
 		libp2p.ResourceManager(s.gate),

@@ -1,6 +1,7 @@
 package secure
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"slices"
@@ -64,5 +65,24 @@ func TestAWriteCountsWholeMessagesAndItsFailureLasts(t *testing.T) {
 	go func() { _, _ = io.Copy(io.Discard, c) }()
 	if n, err := secured.Write([]byte("more")); n != 0 || err == nil {
 		t.Errorf("wrote %d after half a message: %v", n, err)
+	}
+}
+
+// The peer can decrypt only if each message has the next nonce, and leaves in that order.
+func TestConcurrentWritesTakeTurns(t *testing.T) {
+	const writers = 8
+	c := newCaller(t, newNode(), "")
+	secured := c.shake().conn
+	for i := range byte(writers) {
+		go func() { _, _ = secured.Write(bytes.Repeat([]byte{i}, maxPlaintext+1)) }()
+	}
+	for range writers {
+		var got []byte
+		for range 2 {
+			got = must(c.in.Decrypt(got, nil, c.readMessage()))
+		}
+		if same := bytes.Count(got, got[:1]); same != maxPlaintext+1 {
+			t.Fatalf("only %d of %d bytes are from one write", same, len(got))
+		}
 	}
 }

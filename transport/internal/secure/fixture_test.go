@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"io"
+	"log/slog"
 	"net"
 	"testing"
 
@@ -40,8 +41,10 @@ func muxers(ids ...protocol.ID) (all []upgrader.StreamMuxer) {
 	return all
 }
 
+var unlogged = Noise(slog.New(slog.DiscardHandler))
+
 func newNode() sec.SecureTransport {
-	return must(Noise("/noise", newKey(crypto.Ed25519), muxers("/a", "/b")))
+	return must(unlogged("/noise", newKey(crypto.Ed25519), muxers("/a", "/b")))
 }
 
 type outcome struct {
@@ -68,15 +71,18 @@ type caller struct {
 	identity crypto.PrivKey
 	state    *noise.HandshakeState
 	payload  *pb.NoiseHandshakePayload
-	out      *noise.CipherState
+	in, out  *noise.CipherState
 }
 
 func newCaller(t *testing.T, node sec.SecureTransport, expected peer.ID) *caller {
+	return newCallerWith(t, node, expected, noise.DH25519, must(noise.DH25519.GenerateKeypair(rand.Reader)))
+}
+
+func newCallerWith(t *testing.T, node sec.SecureTransport, expected peer.ID, curve noise.DHFunc, static noise.DHKey) *caller {
 	c := &caller{identity: newKey(crypto.Ed25519)}
 	c.Conn, c.result = call(t.Context(), t, node, expected)
-	static := must(noise.DH25519.GenerateKeypair(rand.Reader))
 	c.state = must(noise.NewHandshakeState(noise.Config{
-		CipherSuite: noise.NewCipherSuite(noise.DH25519, noise.CipherChaChaPoly, noise.HashSHA256),
+		CipherSuite: noise.NewCipherSuite(curve, noise.CipherChaChaPoly, noise.HashSHA256),
 		Pattern:     noise.HandshakeXX, Initiator: true, StaticKeypair: static,
 	}))
 	c.payload = &pb.NoiseHandshakePayload{
@@ -91,14 +97,18 @@ func withLength(message []byte) []byte {
 }
 
 func (c *caller) next(payload []byte) []byte {
-	message, out, _, err := c.state.WriteMessage(nil, payload)
-	c.out = out
+	message, out, in, err := c.state.WriteMessage(nil, payload)
+	c.in, c.out = in, out
 	return withLength(must(message, err))
 }
 
-func (c *caller) readSecond() {
+func (c *caller) readMessage() []byte {
 	length := must(io.ReadAll(io.LimitReader(c, lengthSize)))
-	payload, _, _, err := c.state.ReadMessage(nil, must(io.ReadAll(io.LimitReader(c, int64(binary.BigEndian.Uint16(length))))))
+	return must(io.ReadAll(io.LimitReader(c, int64(binary.BigEndian.Uint16(length)))))
+}
+
+func (c *caller) readSecond() {
+	payload, _, _, err := c.state.ReadMessage(nil, c.readMessage())
 	must(payload, err)
 }
 

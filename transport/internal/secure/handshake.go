@@ -3,6 +3,7 @@ package secure
 import (
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 
 	"github.com/flynn/noise"
@@ -29,6 +30,9 @@ func (t *transport) respond(c *conn, expected peer.ID) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil { // A stranger's bytes go through several parsers here.
 			err = fmt.Errorf("panic in the Noise handshake: %v", cause)
+			t.crashLog.Do(func() {
+				t.log.Error("a Noise handshake crashed", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+			})
 		}
 	}()
 	keys := &keyring{static: t.static}

@@ -7,12 +7,16 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
+	"net"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	flynn "github.com/flynn/noise"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/core/sec"
@@ -28,7 +32,7 @@ func TestGoLibp2pConnectsWithEveryKindOfKeyOnEitherSide(t *testing.T) {
 	sent := make([]byte, 2*maxPlaintext+1)
 	_, _ = rand.Read(sent)
 	for _, ours := range keys {
-		node := must(Noise("/noise", ours, nil))
+		node := must(unlogged("/noise", ours, nil))
 		for _, theirs := range keys {
 			pipe, result := call(t.Context(), t, node, "")
 			stock, err := must(noise.New("/noise", theirs, nil)).SecureOutbound(t.Context(), pipe, idOf(ours))
@@ -52,7 +56,7 @@ func TestGoLibp2pConnectsWithEveryKindOfKeyOnEitherSide(t *testing.T) {
 
 func TestTheMuxerIsTheOneThatGoLibp2pWouldChoose(t *testing.T) {
 	key := newKey(crypto.Ed25519)
-	nodes := []sec.SecureTransport{must(Noise("/noise", key, muxers("/a", "/b"))), must(noise.New("/noise", key, muxers("/a", "/b")))}
+	nodes := []sec.SecureTransport{must(unlogged("/noise", key, muxers("/a", "/b"))), must(noise.New("/noise", key, muxers("/a", "/b")))}
 	for _, c := range []struct {
 		offers []protocol.ID
 		want   protocol.ID
@@ -134,6 +138,49 @@ func TestABadFirstMessageGetsNoAnswer(t *testing.T) {
 	}
 }
 
+// laxCurve gives a static key with no private part the secret that all keys of low order share.
+type laxCurve struct{ flynn.DHFunc }
+
+func (c laxCurve) DH(private, public []byte) ([]byte, error) {
+	if private == nil {
+		return make([]byte, keySize), nil
+	}
+	return c.DHFunc.DH(private, public)
+}
+
+// Anyone could use the signature of such a key, since it takes no secret to hold it.
+func TestASignedStaticKeyOfLowOrderIsRefused(t *testing.T) {
+	for _, first := range []byte{0, 1} {
+		static := flynn.DHKey{Public: append([]byte{first}, make([]byte, keySize-1)...)}
+		if got := newCallerWith(t, newNode(), "", laxCurve{flynn.DH25519}, static).shake(); got.err == nil {
+			t.Errorf("let in with the key %x", static.Public)
+		}
+	}
+}
+
+type panicking struct{ net.Conn }
+
+func (panicking) Read([]byte) (int, error) { panic("out of range") }
+
+func TestAPanicEndsItsHandshakeAndIsLoggedButNotEachTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var log strings.Builder
+		node := must(Noise(slog.New(slog.NewTextHandler(&log, nil)))("/noise", newKey(crypto.Ed25519), nil))
+		for range 3 {
+			theirs, ours := net.Pipe()
+			if _, err := node.SecureInbound(t.Context(), panicking{ours}, ""); err == nil {
+				t.Fatal("the handshake succeeded")
+			}
+			if _, err := theirs.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+				t.Errorf("the connection was not closed: %v", err)
+			}
+		}
+		if text := log.String(); strings.Count(text, "out of range") != 1 || !strings.Contains(text, "panicking.Read") {
+			t.Errorf("the log has %q, want the cause once, with its stack", text)
+		}
+	})
+}
+
 func TestALastMessageThatIsChangedOrCutAtAnyByteIsRefused(t *testing.T) {
 	node := newNode()
 	for at := range len(newCaller(t, node, "").begin().third()) {
@@ -198,7 +245,7 @@ func TestAConnectionOutlivesItsHandshakesContext(t *testing.T) {
 		key := newKey(crypto.Ed25519)
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
-		pipe, result := call(ctx, t, must(Noise("/noise", key, nil)), "")
+		pipe, result := call(ctx, t, must(unlogged("/noise", key, nil)), "")
 		stock := must(must(noise.New("/noise", key, nil)).SecureOutbound(t.Context(), pipe, idOf(key)))
 		time.AfterFunc(time.Minute, func() { _, _ = stock.Write([]byte("late")) })
 		if n, err := (<-result).conn.Read(make([]byte, 9)); n != 4 || err != nil {

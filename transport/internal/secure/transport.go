@@ -7,6 +7,7 @@ import (
 	"crypto/ecdh"
 	"crypto/rand"
 	"fmt"
+	"log/slog"
 	"net"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/upgrader"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	"github.com/libp2p/go-libp2p/p2p/security/noise/pb"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 )
 
@@ -30,16 +32,25 @@ type transport struct {
 	static *ecdh.PrivateKey
 	// credentials has the identity key, its signature of the static key, and the muxers.
 	credentials []byte
+
+	log      *slog.Logger
+	crashLog rate.Sometimes
 }
 
-// Noise stands in for go-libp2p's noise.New. Inbound connections should read ahead, since
-// each message takes two reads.
-func Noise(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (sec.SecureTransport, error) {
+// Noise returns what stands in for go-libp2p's noise.New. Inbound connections should read ahead,
+// since each message takes two reads.
+func Noise(log *slog.Logger) func(protocol.ID, crypto.PrivKey, []upgrader.StreamMuxer) (sec.SecureTransport, error) {
+	return func(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (sec.SecureTransport, error) {
+		return newTransport(log, id, key, muxers)
+	}
+}
+
+func newTransport(log *slog.Logger, id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (sec.SecureTransport, error) {
 	stock, err := noise.New(id, key, muxers)
 	if err != nil {
 		return nil, err
 	}
-	t := &transport{SecureTransport: stock}
+	t := &transport{SecureTransport: stock, log: log, crashLog: rate.Sometimes{Interval: time.Minute}}
 	for _, muxer := range muxers {
 		t.muxers = append(t.muxers, muxer.ID)
 	}
