@@ -82,10 +82,11 @@ func (l *Link) beforeSend(now time.Time, size int) {
 		l.wakeConfirmer()
 	}
 	c.unasked += size
-	rides := l.muxed != nil && l.profile.loops && (now.Sub(c.since) >= rideAfter || c.unasked >= rideBytes)
+	due := now.Sub(c.since) >= rideAfter || c.unasked >= rideBytes
+	// Each ride lets the next push put off the timer, and only that gives up on a close.
+	rides := due && l.muxed != nil && l.profile.loops && !l.receipts.awaitsAnyClose()
 	if rides {
-		c.since = time.Time{}
-		l.wakeConfirmer() // in case the write fails
+		c.since = time.Time{} // The timer runs on, in case the write is slow or fails.
 	}
 	c.mu.Unlock()
 	if rides {

@@ -143,6 +143,13 @@ func (r *receipts) stopAwaitingCloses(closesStreams bool) {
 	}
 }
 
+// awaitsAnyClose reports whether a push waits for the client to close its stream.
+func (r *receipts) awaitsAnyClose() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.ContainsFunc(r.waiting, func(held receipt) bool { return held.stage == awaitsClose })
+}
+
 // outstanding reports whether any push waits, and the position that a probe should vouch for.
 func (r *receipts) outstanding() (some bool, wanted mux.Position) {
 	r.mu.Lock()
