@@ -33,6 +33,28 @@ func TestAProbeThatRidesOnMplexCostsNoWriteAndLeavesNoStreamOpen(t *testing.T) {
 	}
 }
 
+// After 10 s go-libp2p resets a negotiation. js-libp2p closes it, and counts a later frame for it against us.
+func TestAProbesStreamThatThePeerHasEndedIsNotNamedAgain(t *testing.T) {
+	for _, end := range []flags{flagClose, flagReset} {
+		synctest.Test(t, func(t *testing.T) {
+			p := newPuppet(t, Mplex(Config{})).listen()
+			s, err := p.conn.Open()
+			check(t, err)
+			p.take(0)
+			p.conn.AfterNextSend(func() {})
+			sendLittle(t, s)
+			probe := p.take(flagOpen)[0]
+			p.send(frame{id: probe.id}, []byte(MultistreamHeader))
+			p.send(frame{id: probe.id, flags: end}, nil)
+			synctest.Wait()
+			sendLittle(t, s)
+			if resets := p.take(flagReset); len(resets) > 0 {
+				t.Errorf("after flags %d the peer got %v", end, resets)
+			}
+		})
+	}
+}
+
 func sendLittle(t *testing.T, s *Stream) {
 	_, err := s.Send([]Parcel{{Body: make([]byte, 100)}})
 	check(t, err)

@@ -99,6 +99,9 @@ func (c *Conn) handle(f frame, payload []byte) error {
 	case c.answersProbe(f):
 		c.handleAnswer(f)
 		return nil
+	case c.spent != 0 && f.id == c.spent && f.flags&(flagClose|flagReset) != 0:
+		c.spent = 0 // The peer has tired of the negotiation, and forgotten the stream.
+		return nil
 	case f.flags == flagPong:
 		return nil
 	case f.flags == flagPing:
