@@ -76,7 +76,7 @@ linters:
               desc: supervision knows nothing of Waku
         actors-base:
           list-mode: lax
-          files: ["**/actors/internal/pb/**", "**/actors/internal/observe/**", "**/actors/internal/suspects/**", "**/actors/internal/outbox/**", "**/actors/internal/fair/**"]
+          files: ["**/actors/internal/pb/**", "**/actors/internal/observe/**", "**/actors/internal/suspects/**", "**/actors/internal/outbox/**", "**/actors/internal/fair/**", "**/actors/internal/holes/**"]
           allow:
             - github.com/wakurouter/wakurouter/actors/internal/pb
           deny:
@@ -97,6 +97,7 @@ linters:
           files: ["**/actors/internal/routing/**", "**/actors/internal/peers/**", "**/actors/internal/archive/**", "**/actors/internal/replay/**", "**/actors/internal/ledger/**", "**/actors/internal/health/**"]
           allow:
             - github.com/wakurouter/wakurouter/actors/internal/fair
+            - github.com/wakurouter/wakurouter/actors/internal/holes
             - github.com/wakurouter/wakurouter/actors/internal/observe
             - github.com/wakurouter/wakurouter/actors/internal/outbox
             - github.com/wakurouter/wakurouter/actors/internal/pb

@@ -13,7 +13,6 @@ func main() {
 	const chat = "/myapp/1/chat/proto"
 	ctx := context.Background()
 	node := must(supervisor.Start(ctx, supervisor.Config{}))
-	defer node.Shutdown(ctx)
 
 	subscription := must(node.Subscribe(ctx, "", chat))
 	must(node.Publish(ctx, "", &messages.WakuMessage{ContentTopic: chat, Payload: []byte("hello")}))
@@ -21,6 +20,10 @@ func main() {
 
 	page := must(node.Query(ctx, &messages.Query{ContentTopics: []string{chat}}))
 	fmt.Printf("stored: %s\n", page.Entries[0].Message.Payload)
+
+	if err := node.Shutdown(ctx); err != nil {
+		log.Fatal(err)
+	}
 }
 
 func must[T any](value T, err error) T {
