@@ -53,7 +53,7 @@ func BenchmarkCost(b *testing.B) {
 			runs := make([][]figures, len(paths))
 			for b.Loop() {
 				for i, path := range paths {
-					c := &crowd{b: b, node: startProgram(b, path)}
+					c := &crowd{b: b, node: startProgram(b, path, b.TempDir())}
 					runs[i] = append(runs[i], load.run(c))
 					c.node.stop()
 					c.leave()

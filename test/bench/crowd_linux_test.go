@@ -77,7 +77,11 @@ func (c *crowd) join(kind peerKind, count, groups int) {
 		ctx, cancel := context.WithTimeout(ctx, patience)
 		defer cancel()
 		if kind.mplex {
-			return c.joinByMplex(ctx, kind, topicOf(i%groups))
+			conn, err := c.dialByMplex(ctx, nil)
+			if err != nil {
+				return err
+			}
+			return conn.Subscribe(ctx, pubsubTopic, topicOf(i%groups))
 		}
 		h, node, err := c.connect(ctx, kind)
 		if err != nil {
@@ -87,13 +91,15 @@ func (c *crowd) join(kind peerKind, count, groups int) {
 	})
 }
 
-func (c *crowd) joinByMplex(ctx context.Context, kind peerKind, contentTopic string) error {
-	conn, err := client.Dial(ctx, c.node.ws, client.Config{Agent: kind.agent, Muxer: client.Mplex, OnMessage: func(*messages.Entry) { c.received.Add(1) }})
-	if err != nil {
-		return err
+// dialByMplex connects as a browser does. Without a key it is a new peer.
+func (c *crowd) dialByMplex(ctx context.Context, key crypto.PrivKey) (*client.Conn, error) {
+	conn, err := client.Dial(ctx, c.node.ws, client.Config{
+		Identity: key, Agent: browser.agent, Muxer: client.Mplex, OnMessage: func(*messages.Entry) { c.received.Add(1) },
+	})
+	if err == nil {
+		c.keep(conn)
 	}
-	c.keep(conn)
-	return conn.Subscribe(ctx, pubsubTopic, contentTopic)
+	return conn, err
 }
 
 func (c *crowd) connect(ctx context.Context, kind peerKind) (host.Host, peer.ID, error) {
@@ -130,6 +136,7 @@ func (c *crowd) leave() {
 		_ = c.peers[i].Close() // The node has gone.
 		return nil
 	})
+	c.peers = nil
 }
 
 func (c *crowd) countPushes(s network.Stream) {

@@ -20,11 +20,11 @@ type program struct {
 	tcp, ws, http string
 }
 
-// startProgram runs `path serve`. A script can stand for another kind of node: it prints the
-// multiaddrs and then an http:// line, and must be that node's process by then or soon after.
-func startProgram(b *testing.B, path string) *program {
-	p := &program{command: exec.Command(path, "serve", "--data-dir", b.TempDir(), "--rate-limit", "off", "--log-level", "error",
-		"--listen", loopback, "--listen", loopback+"/ws", "--http", "127.0.0.1:0", "--http-pprof")}
+// startProgram runs `path serve`. A script can stand for another kind of node: it becomes
+// that node by exec, and has its multiaddrs printed and then a line that begins with http.
+func startProgram(b *testing.B, path, dataDir string, flags ...string) *program {
+	p := &program{command: exec.Command(path, append([]string{"serve", "--data-dir", dataDir, "--rate-limit", "off", "--log-level", "error",
+		"--listen", loopback, "--listen", loopback + "/ws", "--http", "127.0.0.1:0", "--http-pprof"}, flags...)...)}
 	p.command.Stderr = os.Stderr
 	stdout, err := p.command.StdoutPipe()
 	check(b, err)
