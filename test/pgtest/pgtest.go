@@ -6,7 +6,6 @@ package pgtest
 import (
 	"context"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -17,6 +16,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/wakurouter/wakurouter/test/internal/ports"
 )
 
 // The role that owns every database of a Server.
@@ -67,15 +68,8 @@ func newServer(tb testing.TB, settings []string) *Server {
 		s.must(os.RemoveAll(s.dir))
 	})
 	s.must(s.install.own(s.dir))
-	s.port = s.freePort()
+	s.port = ports.Reserve(tb)
 	return s
-}
-
-func (s *Server) freePort() int {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	s.must(err)
-	defer listener.Close()
-	return listener.Addr().(*net.TCPAddr).Port
 }
 
 // Standby copies the server, and starts the copy as its standby. Commits wait for

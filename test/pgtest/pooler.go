@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/wakurouter/wakurouter/test/internal/ports"
 )
 
 const poolerSettings = `
@@ -32,7 +34,7 @@ func (s *Server) Pooler(tb testing.TB, mode string) (through func(url string) st
 	tb.Helper()
 	install := s.install
 	install.bin = findDirectory(tb, "PgBouncer", "/usr/sbin/pgbouncer")
-	port := s.freePort()
+	port := ports.Reserve(s.tb)
 	settings := fmt.Sprintf("pooler-%d.ini", port)
 	s.must(os.WriteFile(filepath.Join(s.dir, settings), fmt.Appendf(nil, poolerSettings, s.port, port, mode), 0o644))
 	s.must(os.WriteFile(filepath.Join(s.dir, "users"), fmt.Appendf(nil, "%q %q\n", User, Password), 0o644))

@@ -2,9 +2,11 @@ package harness
 
 import (
 	"context"
+	"fmt"
 	"testing"
 
 	"github.com/wakurouter/wakurouter/supervisor"
+	"github.com/wakurouter/wakurouter/test/internal/ports"
 )
 
 // Embed starts a node inside the test, and shuts it down afterwards. Unless the
@@ -12,7 +14,7 @@ import (
 func Embed(t testing.TB, config supervisor.Config) *supervisor.Node {
 	t.Helper()
 	if config.Network.Listen == nil && config.Network.Host == nil {
-		config.Network.Listen = []string{"/ip4/127.0.0.1/tcp/0", "/ip4/127.0.0.1/tcp/0/ws"}
+		config.Network.Listen = ownAddresses(t)
 	}
 	node, err := supervisor.Start(t.Context(), config)
 	if err != nil {
@@ -26,4 +28,13 @@ func Embed(t testing.TB, config supervisor.Config) *supervisor.Node {
 		}
 	})
 	return node
+}
+
+// ownAddresses are a TCP and a WebSocket address that a node can return to after a restart.
+func ownAddresses(t testing.TB) []string {
+	t.Helper()
+	return []string{
+		fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", ports.Reserve(t)),
+		fmt.Sprintf("/ip4/127.0.0.1/tcp/%d/ws", ports.Reserve(t)),
+	}
 }

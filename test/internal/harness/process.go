@@ -138,7 +138,9 @@ func Serve(t testing.TB, flags ...string) *Served {
 	t.Helper()
 	args := append([]string{"serve"}, flags...)
 	if !slices.Contains(flags, "--listen") {
-		args = append(args, "--listen", "/ip4/127.0.0.1/tcp/0", "--listen", "/ip4/127.0.0.1/tcp/0/ws")
+		for _, address := range ownAddresses(t) {
+			args = append(args, "--listen", address)
+		}
 	}
 	if !slices.Contains(flags, "--http") {
 		args = append(args, "--http", "127.0.0.1:0")
