@@ -42,23 +42,22 @@ func TestHealthTellsOfPeersThatAreDown(t *testing.T) {
 	first, second := harness.Serve(t), harness.Serve(t)
 	node := harness.Serve(t, "--peer", first.TCP, "--peer", second.TCP, "--store-peer", first.TCP, "--catch-up-interval", "1s")
 	awaitHealth(t, node, "READY")
+	tab := browser.Open(t)
+	tab.Visit(node.HTTP)
+	agreed := `/sync|store v3/.test(` + textOf("#store-peers") + `) && / ago$/.test(` + textOf("#store-peers") + `)`
+	tab.Await(agreed)
 
 	first.Kill()
 	awaitHealth(t, node, "READY", "relay_peer_down", "store_peer_down")
 	second.Terminate(t)
 	awaitHealth(t, node, "NOT_READY", "relay_peer_down", "store_peer_down")
 
-	tab := browser.Open(t)
-	tab.Visit(node.HTTP)
 	tab.Await(textOf("#health") + ` === "Needs a look"`)
 	tab.Await(fmt.Sprintf("%s.includes(%q)", textOf("#warnings"), "cannot catch up from store peer "+first.TCP))
+	tab.Await(agreed) // what it last knew stays on the page
 
-	tab.Await(`/sync|store v3/.test(` + textOf("#store-peers") + `) && / ago$/.test(` + textOf("#store-peers") + `)`)
-
-	for _, gone := range []*harness.Served{first, second} {
-		listen, _, _ := strings.Cut(gone.TCP, "/p2p/")
-		harness.Serve(t, "--data-dir", gone.DataDir, "--listen", listen)
-	}
+	first.Again(t)
+	second.Again(t)
 	awaitHealth(t, node, "READY")
 	tab.Await(textOf("#health") + ` === "Healthy" && ` + textOf("#warnings") + ` === ""`)
 }
