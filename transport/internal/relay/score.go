@@ -55,7 +55,8 @@ func (c *conduct) decay(now time.Time) {
 }
 
 func (c *conduct) score() float64 {
-	score := faultWeight * c.faults * c.faults
+	score := 0.0 // a product with no faults is -0, which would show so
+	score += faultWeight * c.faults * c.faults
 	for _, count := range c.first {
 		score += firstWeight * count
 	}

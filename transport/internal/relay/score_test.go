@@ -22,6 +22,12 @@ func wantScore(t *testing.T, l *link, at time.Time, want float64) {
 	}
 }
 
+func TestACleanScoreHasNoMinusSign(t *testing.T) {
+	if score := new(conduct).score(); math.Signbit(score) {
+		t.Errorf("the score is %v", score)
+	}
+}
+
 func TestScoresFollowWakusParameters(t *testing.T) {
 	l, now := awayOn(newRelay(Config{}), "a", false), time.Now()
 	l.mesh.joined["a"] = now
