@@ -5,9 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"net"
-	"net/http"
-	"net/http/httptest"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -15,8 +12,6 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/wakurouter/wakurouter/actors"
 	"github.com/wakurouter/wakurouter/messages"
@@ -27,55 +22,6 @@ import (
 	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/httpapi"
 )
-
-const (
-	chat     = "/app/1/chat/text"
-	chatLive = "/live/v1/messages?contentTopics=" + chat
-)
-
-// mounted is an embedded node, whose API is under a prefix in a server of the test's.
-type mounted struct {
-	*supervisor.Node
-	t       *testing.T
-	url     string
-	handler *httpapi.Handler
-	metrics *prometheus.Registry
-}
-
-func mount(t *testing.T, config supervisor.Config, api httpapi.Config) *mounted {
-	t.Helper()
-	m := &mounted{Node: harness.Embed(t, config), t: t, metrics: prometheus.NewRegistry()}
-	api.Registerer, api.NoRateLimit = m.metrics, true
-	var err error
-	m.handler, err = httpapi.NewHandler(m.Node, api)
-	must(t, err)
-	mux := http.NewServeMux()
-	mux.Handle("/waku/", http.StripPrefix("/waku/", m.handler))
-	server := httptest.NewServer(mux)
-	t.Cleanup(server.Close)
-	t.Cleanup(m.handler.Close)
-	m.url = server.URL + "/waku"
-	return m
-}
-
-func aged(contentTopic, payload string, age time.Duration) *messages.WakuMessage {
-	return &messages.WakuMessage{ContentTopic: contentTopic, Payload: []byte(payload), Timestamp: time.Now().Add(-age).UnixNano()}
-}
-
-func (m *mounted) send(all ...*messages.WakuMessage) {
-	m.t.Helper()
-	for _, message := range all {
-		_, err := m.Publish(m.t.Context(), shard0, message)
-		must(m.t, err)
-	}
-}
-
-func (m *mounted) say(payloads ...string) {
-	m.t.Helper()
-	for _, payload := range payloads {
-		m.send(aged(chat, payload, 0))
-	}
-}
 
 // leave returns the id of a stream that has opened and closed.
 func leave(t *testing.T, url string) string {
@@ -420,74 +366,4 @@ func TestAStreamIsToldOfWhatHistoryLacks(t *testing.T) {
 		node.say("live")
 		stream.want("gap:forbidden", "live")
 	})
-}
-
-func TestStreamsAreRefusedWithTheCause(t *testing.T) {
-	t.Parallel()
-	node := mount(t, supervisor.Config{}, httpapi.Config{MaxStreams: 1})
-	for query, cause := range map[string]string{
-		"contentTopic=/a/1/b/c": "unknown parameter", "pubsubTopic=waku/1": "reserved for Waku v1", "contentTopics=a,,b": "empty",
-		"lastEventId=5": "not the id", "lastEventId=1-2-3-zzzzzzzzzzzzz": "not the id",
-	} {
-		request{url: node.url + "/live/v1/messages?" + query}.want(t, 400, cause)
-	}
-	request{url: node.url + "/live/v1/messages?pubsubTopic=/waku/2/rs/9/9"}.want(t, 421, "does not serve")
-
-	harness.Eventually(t, "the refused streams to go", func() bool { return harness.Metric(t, node.metrics, "wakurouter_http_streams") == 0 })
-	stream := listen(t, node.url+"/live/v1/messages", "")
-	request{url: node.url + chatLive}.want(t, 503, "http-max-streams")
-	harness.Eventually(t, "a warning", func() bool {
-		return strings.Contains(request{url: node.url + "/health"}.want(t, 200), "streams_nearly_full")
-	})
-
-	envelope := &messages.WakuMessage{ContentTopic: messages.MailContentTopic([4]byte{1}), Payload: []byte("envelope"), Timestamp: time.Now().UnixNano()}
-	_, err := transport.PublishAndWait(t.Context(), node.Service(), &messages.Publish{PubsubTopic: messages.MailTopic, Message: envelope, Origin: messages.Origin_ORIGIN_MAIL})
-	must(t, err)
-	id := stream.id
-	node.say("no envelope")
-	stream.want("no envelope")
-	stream.close()
-	harness.Eventually(t, "the stream to go", func() bool { return harness.Metric(t, node.metrics, "wakurouter_http_streams") == 0 })
-	stream = listen(t, node.url+"/live/v1/messages", id)
-	stream.want("no envelope")
-	node.handler.Close()
-	stream.want("end:shutdown")
-}
-
-func TestAStreamOutlastsTheTimeoutsOfTheProgramsServer(t *testing.T) {
-	t.Parallel()
-	node := mount(t, supervisor.Config{}, httpapi.Config{TrustAll: true})
-	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		// As if its WriteTimeout had passed, and as if it served another machine.
-		must(t, http.NewResponseController(w).SetWriteDeadline(time.Now().Add(-time.Second)))
-		r.RemoteAddr = "192.0.2.1:1"
-		node.handler.ServeHTTP(w, r)
-	}))
-	server.Config.RegisterOnShutdown(node.handler.Close)
-	server.Start()
-	stream := listen(t, server.URL+chatLive, "")
-	node.say("hello")
-	stream.want("hello")
-	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
-	defer cancel()
-	must(t, server.Config.Shutdown(ctx))
-	stream.want("end:shutdown")
-}
-
-func TestANewTokenEndsTheStreamsOfTheOld(t *testing.T) {
-	t.Parallel()
-	node := &mounted{Node: harness.Embed(t, supervisor.Config{}), t: t}
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	server, err := httpapi.Serve(listener, httpapi.Config{Token: token})
-	must(t, err)
-	t.Cleanup(func() { must(t, server.Shutdown(context.Background())) })
-	server.Attach(node.Node)
-	live := "http://" + listener.Addr().String() + "/live/v1/"
-	keyed := live + "messages?" + decode[struct{ Query string }](t, request{url: live + "key?contentTopics=" + chat, token: token}.want(t, 200)).Query
-	stream := listen(t, keyed, "")
-	must(t, server.SetToken("another "+token))
-	node.say("secret")
-	stream.want("end:token_changed")
-	request{url: keyed}.want(t, 401)
 }
