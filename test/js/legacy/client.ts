@@ -16,8 +16,8 @@ const protocols = [Protocols.Filter, Protocols.LightPush, Protocols.Store];
 // Its libp2p would otherwise look for a UPnP gateway.
 const node = await createLightNode({ defaultBootstrap: false, libp2p: { nat: { enabled: false } } });
 await node.start();
-await node.dial(multiaddr(process.argv[2]), protocols);
-await waitForRemotePeer(node, protocols, 60_000);
+// The wait begins first: it looks and then listens, and would miss an identify in between.
+await Promise.all([waitForRemotePeer(node, protocols, 60_000), node.dial(multiaddr(process.argv[2]), protocols)]);
 
 const unsubscribers = new Map<string, () => Promise<void>>();
 

@@ -13,8 +13,8 @@ const node = await createLightNode({
   // js-waku dials only wss unless told otherwise.
   libp2p: { filterMultiaddrs: address.includes("/wss") || address.includes("/tls/"), hideWebSocketInfo: true },
 });
-await node.dial(address);
-await node.waitForPeers([Protocols.Filter, Protocols.LightPush, Protocols.Store], 60_000);
+// The wait begins first: given a connection, it ends at once, even if identify has not.
+await Promise.all([node.waitForPeers([Protocols.Filter, Protocols.LightPush, Protocols.Store], 60_000), node.dial(address)]);
 
 const decoderOf = (contentTopic: string) => node.createDecoder({ contentTopic });
 const dateOf = (ms?: number) => (ms === undefined ? undefined : new Date(ms));
