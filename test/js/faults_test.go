@@ -113,7 +113,8 @@ func TestSDKsSubscriptionOutlivesTheProcess(t *testing.T) {
 func TestSDKGetsABurstBeyondItsQueueAtGoWakusPace(t *testing.T) {
 	// The queue is small, so that the burst outruns the pace on a slow machine too.
 	s := subscribeThroughLink(t, "--push-profile", "js-waku=paced", "--max-peer-queue-size", "1MiB")
-	burst := s.publish(t, "burst", 100, 140<<10)
+	burst := labels("burst", 100)
+	publishInBatches(t, s.publisher, harness.Topic{Content: chat}, burst, 140<<10)
 	s.wantWhole(t, slices.Sorted(slices.Values(s.do(t, command{Op: "receive", Count: len(burst)}))), burst)
 	s.wantCounted(t, "wakurouter_replayed_total")
 	if connections := s.link.Connections(); connections != 1 {

@@ -100,13 +100,20 @@ func exercise(t *testing.T, c *client, endIsInRange bool) {
 func receiveBurst(t *testing.T, c *client, node *harness.Served, pubsubTopic string) {
 	const topic = "/burst/1/news/proto"
 	c.do(t, command{Op: "subscribe", Topic: topic})
-	publisher, sent := harness.Connect(t, node.TCP), labels("burst", 1000)
-	for batch := range slices.Chunk(sent, 25) {
+	sent := labels("burst", 1000)
+	publishInBatches(t, harness.Connect(t, node.TCP), harness.Topic{Pubsub: pubsubTopic, Content: topic}, sent, 1024)
+	expect(t, slices.Sorted(slices.Values(c.do(t, command{Op: "receive", Count: len(sent)}))), sent)
+}
+
+// publishInBatches keeps no order. Messages share their syncs, so a slow disk hardly slows it.
+func publishInBatches(t *testing.T, publisher *harness.Peer, topic harness.Topic, labels []string, size int) {
+	t.Helper()
+	for batch := range slices.Chunk(labels, 25) {
 		var streams []network.Stream
 		for _, label := range batch {
-			request := harness.Fields{}.Text(1, label).Bytes(21, harness.Fields{}.Text(1, fmt.Sprintf("%-1024s", label)).Text(2, topic))
-			if pubsubTopic != "" {
-				request = request.Text(20, pubsubTopic)
+			request := harness.Fields{}.Text(1, label).Bytes(21, harness.Fields{}.Text(1, fmt.Sprintf("%-*s", size, label)).Text(2, topic.Content))
+			if topic.Pubsub != "" {
+				request = request.Text(20, topic.Pubsub)
 			}
 			stream := publisher.Open(t, harness.Lightpush)
 			if _, err := stream.Write(request.Frame()); err != nil {
@@ -121,7 +128,6 @@ func receiveBurst(t *testing.T, c *client, node *harness.Served, pubsubTopic str
 			stream.Close()
 		}
 	}
-	expect(t, slices.Sorted(slices.Values(c.do(t, command{Op: "receive", Count: len(sent)}))), sent)
 }
 
 func TestSDKOverSecureWebSocket(t *testing.T) {
