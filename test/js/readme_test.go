@@ -73,8 +73,8 @@ func TestABrowserOnItsDefaultClusterIsNamed(t *testing.T) {
 	for _, text := range []string{
 		`document.querySelector("#warnings").innerText`,
 		`document.querySelector("#mismatches").innerText`,
-		`(await (await fetch("/admin/v1/peers")).json())[0].mismatch`,
+		`(await (await fetch("/admin/v1/peers")).json())[0]?.mismatch`,
 	} {
-		status.Await(fmt.Sprintf("%s.includes(%q)", text, mend))
+		status.Await(fmt.Sprintf("%s?.includes(%q)", text, mend))
 	}
 }
