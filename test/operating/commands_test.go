@@ -53,6 +53,7 @@ func TestHealthSaysWhatItGotInstead(t *testing.T) {
 		server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if body == "" {
 				<-r.Context().Done()
+				panic(http.ErrAbortHandler) // a client that is hanging up could still read an answer
 			}
 			_, _ = w.Write([]byte(body))
 		}))

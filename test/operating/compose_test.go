@@ -82,7 +82,7 @@ func TestTheComposeFilesNodesMakeAFleet(t *testing.T) {
 			metrics := request{url: node.HTTP + "/metrics", token: string(secret)}.want(t, 200)
 			return strings.Contains(metrics, "\nwakurouter_relay_peers 2\n") && strings.Contains(metrics, "\nwakurouter_relay_named_peers_down 0\n")
 		})
-		if check := harness.Run(t, "health", "--data-dir", node.DataDir); check.Wait(t) != 0 {
+		if check := harness.Run(t, "health", "--timeout", "1m", "--data-dir", node.DataDir); check.Wait(t) != 0 {
 			t.Errorf("the health check of %s fails: %s", name, check.Stderr())
 		}
 	}

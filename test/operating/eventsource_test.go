@@ -36,7 +36,11 @@ func apiBehindNginx(t *testing.T, upstream *atomic.Pointer[harness.Served]) stri
 	// Go holds both ports, so that they outlast the node. It passes each write on at once.
 	back := httptest.NewServer(&httputil.ReverseProxy{
 		Rewrite: func(r *httputil.ProxyRequest) {
-			target, _ := url.Parse(upstream.Load().HTTP) // the node has printed it
+			node := upstream.Load()
+			if node == nil {
+				panic(http.ErrAbortHandler)
+			}
+			target, _ := url.Parse(node.HTTP) // the node has printed it
 			r.SetURL(target)
 		},
 		FlushInterval: -1,
@@ -104,6 +108,7 @@ func TestEventSourceInABrowserMissesNothing(t *testing.T) {
 	}
 	tab.Await(`got.join() === "1"`)
 
+	upstream.Store(nil) // another server may get its port
 	node.Kill()
 	tab.Await(`errors >= 2`) // it has also tried while the node was down
 	node = harness.Serve(t, append(flags, "--data-dir", node.DataDir)...)

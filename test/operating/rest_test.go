@@ -68,13 +68,13 @@ func TestRESTPublishesPushesAndPages(t *testing.T) {
 
 	request{url: node.HTTP + "/admin/v1/filter/subscriptions"}.want(t, 200,
 		`{"peerId":"`+subscriber.ID().String()+`","filterCriteria":[{"pubsubTopic":"/waku/2/rs/0/0","contentTopic":"/app/1/chat/text"}]}`)
-	harness.Eventually(t, "the peer's usage", func() bool {
-		return strings.Contains(request{url: node.HTTP + "/admin/v1/peers"}.want(t, 200), `"requests":1,"refusedRequests":0,"pushes":25`)
-	})
-	request{url: node.HTTP + "/admin/v1/peers"}.want(t, 200, "/p2p/"+subscriber.ID().String(), `"agent":"a phone"`)
+	for _, part := range []string{"/p2p/" + subscriber.ID().String(), `"agent":"a phone"`, `"requests":1,"refusedRequests":0,"pushes":25`} {
+		awaitBody(t, request{url: node.HTTP + "/admin/v1/peers"}, part, true)
+	}
+	node.AwaitMetric(t, 25, "wakurouter_pushes_total") // a push is counted after its write
 	request{url: node.HTTP + "/health"}.want(t, 200, `{"Store":"READY"}`)
 	request{url: node.HTTP + "/debug/pprof/"}.want(t, 404)
-	metrics := request{url: node.HTTP + "/metrics"}.want(t, 200, "wakurouter_pushes_total 25", "\nwakurouter_ready 1\n", "go_goroutines")
+	metrics := request{url: node.HTTP + "/metrics"}.want(t, 200, "\nwakurouter_ready 1\n", "go_goroutines")
 	if strings.Contains(metrics, "/app/") || strings.Contains(metrics, subscriber.ID().String()) {
 		t.Error("a metric names a topic or a peer")
 	}
