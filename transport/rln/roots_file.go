@@ -11,6 +11,8 @@ import (
 	"strings"
 
 	"github.com/consensys/gnark-crypto/ecc/bn254/fr"
+
+	"github.com/wakurouter/wakurouter/transport/internal/wholefile"
 )
 
 // A full window takes 4 KiB.
@@ -65,7 +67,6 @@ func (f rootsFile) decode(from io.Reader) ([]fr.Element, error) {
 	return window, nil
 }
 
-// save leaves the old file or the new one, also if the power goes.
 func (f rootsFile) save(window []fr.Element) error {
 	if f.name == "" {
 		return nil
@@ -74,14 +75,9 @@ func (f rootsFile) save(window []fr.Element) error {
 	for _, root := range window {
 		saved.Roots = append(saved.Roots, fmt.Sprintf("%#x", root.Bytes()))
 	}
-	file, err := os.OpenFile(f.name+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	text, err := json.MarshalIndent(saved, "", "  ")
 	if err != nil {
 		return err
 	}
-	encoder := json.NewEncoder(file)
-	encoder.SetIndent("", "  ")
-	if err := errors.Join(encoder.Encode(saved), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), f.name)
+	return wholefile.Write(f.name, append(text, '\n'))
 }

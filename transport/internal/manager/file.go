@@ -3,11 +3,11 @@ package manager
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 
 	"github.com/wakurouter/wakurouter/transport/internal/book"
+	"github.com/wakurouter/wakurouter/transport/internal/wholefile"
 )
 
 const (
@@ -65,19 +65,10 @@ func readFile(path string) ([]savedPeer, error) {
 	return f.Peers[max(len(f.Peers)-maxRemembered, 0):], nil
 }
 
-// writeFile leaves the old file or the new one, whole.
 func writeFile(path string, peers []savedPeer) error {
 	text, err := json.MarshalIndent(file{fileVersion, peers}, "", "  ")
 	if err != nil {
 		return err
 	}
-	draft, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = draft.Write(append(text, '\n'))
-	if err = errors.Join(err, draft.Sync(), draft.Close()); err != nil {
-		return err
-	}
-	return os.Rename(draft.Name(), path)
+	return wholefile.Write(path, append(text, '\n'))
 }
