@@ -81,12 +81,19 @@ func (o order) unban() error {
 	return o.say(http.StatusOK, "OK")
 }
 
+// tooEarly marks a request that came before the node and its bans. It gets no node that has come since.
+type tooEarly struct{}
+
 // unlessBanned stands before the guard. A request in progress ends with a ban or an order to
 // disconnect. Health stays open, since a refused probe would get the node restarted.
 func (s *Server) unlessBanned(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		m := s.monitor.Load()
-		if m == nil || r.URL.Path == healthPath || r.URL.Path == bansPath && fromThisMachine(r) {
+		if m == nil {
+			next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), tooEarly{}, true)))
+			return
+		}
+		if r.URL.Path == healthPath || r.URL.Path == bansPath && fromThisMachine(r) {
 			next.ServeHTTP(w, r)
 			return
 		}

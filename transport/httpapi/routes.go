@@ -110,7 +110,7 @@ func (s *Server) peerViews() map[string]http.Handler {
 func (s *Server) withNode(handle nodeHandler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		m := s.monitor.Load()
-		if m == nil {
+		if m == nil || r.Context().Value(tooEarly{}) != nil {
 			if !retryStream(w, r, "the node is starting") {
 				retryLater(w, http.StatusServiceUnavailable, "the node is starting")
 			}
