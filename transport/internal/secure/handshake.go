@@ -35,12 +35,7 @@ func (t *transport) respond(c *conn, expected peer.ID) (err error) {
 			})
 		}
 	}()
-	keys := &keyring{static: t.static}
-	defer keys.forget()
-	state, err := noise.NewHandshakeState(noise.Config{
-		CipherSuite: noise.NewCipherSuite(keys, noise.CipherChaChaPoly, noise.HashSHA256),
-		Pattern:     noise.HandshakeXX, StaticKeypair: handleOf(t.static),
-	})
+	state, err := noise.NewHandshakeState(noise.Config{CipherSuite: suite, Pattern: noise.HandshakeXX, StaticKeypair: t.static})
 	if err != nil {
 		return err
 	}

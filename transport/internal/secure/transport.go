@@ -4,13 +4,13 @@ package secure
 
 import (
 	"context"
-	"crypto/ecdh"
 	"crypto/rand"
 	"fmt"
 	"log/slog"
 	"net"
 	"time"
 
+	flynn "github.com/flynn/noise"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -29,7 +29,7 @@ type transport struct {
 	muxers []protocol.ID
 	// static serves every handshake, as the specification allows, and is never stored.
 	// Forward secrecy rests on the ephemeral key, which is new each time.
-	static *ecdh.PrivateKey
+	static flynn.DHKey
 	// credentials has the identity key, its signature of the static key, and the muxers.
 	credentials []byte
 
@@ -57,7 +57,7 @@ func newTransport(log *slog.Logger, id protocol.ID, key crypto.PrivKey, muxers [
 	if t.id, err = peer.IDFromPrivateKey(key); err != nil {
 		return nil, err
 	}
-	if t.static, err = ecdh.X25519().GenerateKey(rand.Reader); err != nil {
+	if t.static, err = suite.GenerateKeypair(rand.Reader); err != nil {
 		return nil, err
 	}
 	if t.credentials, err = t.sign(key); err != nil {
@@ -71,7 +71,7 @@ func (t *transport) sign(identity crypto.PrivKey) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	signature, err := identity.Sign(signedText(t.static.PublicKey().Bytes()))
+	signature, err := identity.Sign(signedText(t.static.Public))
 	if err != nil {
 		return nil, err
 	}
