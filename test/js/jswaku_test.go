@@ -30,7 +30,7 @@ func TestSDK(t *testing.T) {
 	t.Parallel()
 	node := harness.Serve(t, "--cluster-id", "7")
 	c := startClient(t, "sdk", node.WS, "7")
-	exercise(t, c, false)
+	exercise(t, c, node, false)
 	receiveBurst(t, c, node, "") // the node and the client must pick the same shard
 }
 
@@ -39,12 +39,12 @@ func TestLegacyJSWaku(t *testing.T) {
 	t.Parallel()
 	node := harness.Serve(t)
 	c := startClient(t, "legacy", node.WS)
-	exercise(t, c, true)
+	exercise(t, c, node, true)
 	receiveBurst(t, c, node, "/waku/2/default-waku/proto")
 }
 
 // exercise uses all that a client can do, over one connection.
-func exercise(t *testing.T, c *client, endIsInRange bool) {
+func exercise(t *testing.T, c *client, node *harness.Served, endIsInRange bool) {
 	connections := c.do(t, command{Op: "connections"})
 	sent := labels("message", 1000)
 	epoch := time.Now().Add(-time.Minute).Truncate(time.Second).UnixMilli()
@@ -87,7 +87,9 @@ func exercise(t *testing.T, c *client, endIsInRange bool) {
 		c.do(t, command{Op: "publish", Topic: chat, Labels: []string{"still wanted"}, TimeMs: epoch})
 		expect(t, c.do(t, command{Op: "receive", Count: 1}), []string{"still wanted"})
 		c.do(t, command{Op: "subscribe", Topic: files})
+		node.AwaitMetric(t, 2, "wakurouter_criteria")
 		c.do(t, command{Op: "unsubscribe", Topic: chat})
+		node.AwaitMetric(t, 1, "wakurouter_criteria")
 		c.do(t, command{Op: "publish", Topic: files, Labels: []string{"wanted"}, TimeMs: epoch})
 		expect(t, c.do(t, command{Op: "receive", Count: 1}), []string{"wanted"})
 	})

@@ -18,6 +18,8 @@ await Promise.all([node.waitForPeers([Protocols.Filter, Protocols.LightPush, Pro
 
 const decoderOf = (contentTopic: string) => node.createDecoder({ contentTopic });
 const dateOf = (ms?: number) => (ms === undefined ? undefined : new Date(ms));
+// The SDK knows a subscription by the very decoder that made it.
+const subscribed = new Map<string, ReturnType<typeof decoderOf>>();
 const pushed = new Map<string, IDecodedMessage>();
 
 await drive({
@@ -26,12 +28,14 @@ await drive({
       pushed.set(labelOf(message.payload), message);
       deliver(message.payload);
     };
-    if (!(await node.filter.subscribe(decoderOf(topic), take))) {
+    const decoder = decoderOf(topic);
+    subscribed.set(topic, decoder);
+    if (!(await node.filter.subscribe(decoder, take))) {
       throw new Error("subscribe failed");
     }
   },
   async unsubscribe(topic) {
-    if (!(await node.filter.unsubscribe(decoderOf(topic)))) {
+    if (!(await node.filter.unsubscribe(subscribed.get(topic)!))) {
       throw new Error("unsubscribe failed");
     }
   },
