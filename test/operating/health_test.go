@@ -29,11 +29,13 @@ func awaitHealth(t *testing.T, node *harness.Served, relay string, kinds ...stri
 		}
 		return slices.Equal(got, kinds) && report.ProtocolsHealth[0]["Relay"] == relay
 	})
+	counts := map[string]float64{}
 	for _, kind := range kinds {
+		counts[kind]++
+	}
+	for kind, count := range counts {
 		awaitLog(t, node, "kind="+kind)
-		if harness.Metric(t, node.Metrics(t), "wakurouter_warnings", kind) != 1 {
-			t.Errorf("the metric lacks %s", kind)
-		}
+		node.AwaitMetric(t, count, "wakurouter_warnings", kind)
 	}
 }
 
@@ -50,7 +52,7 @@ func TestHealthTellsOfPeersThatAreDown(t *testing.T) {
 	first.Kill()
 	awaitHealth(t, node, "READY", "relay_peer_down", "store_peer_down")
 	second.Terminate(t)
-	awaitHealth(t, node, "NOT_READY", "relay_peer_down", "store_peer_down")
+	awaitHealth(t, node, "NOT_READY", "relay_peer_down", "relay_peer_down", "store_peer_down")
 
 	tab.Await(textOf("#health") + ` === "Needs a look"`)
 	tab.Await(fmt.Sprintf("%s.includes(%q)", textOf("#warnings"), "cannot catch up from store peer "+first.TCP))
