@@ -110,6 +110,17 @@ func (f *fixture) awaitTrim() {
 	eventually(f.t, "retention to run", func() bool { return ticks.Load() >= 2 })
 }
 
+// holdRetention keeps retention from taking a turn, until it is released or the test ends.
+func (f *fixture) holdRetention() (release func()) {
+	held, release := context.WithCancel(f.t.Context())
+	f.wiring.supervisor.Intercept(func(kind *supervise.Kind, _ proto.Message) {
+		if kind == archive.RetentionKind {
+			<-held.Done()
+		}
+	})
+	return release
+}
+
 func (f *fixture) wantStored(payload string) {
 	f.t.Helper()
 	if published, err := f.tryPublish(message(chat, payload)); err != nil || published.NotStored != "" {
@@ -245,8 +256,10 @@ func TestAJumpOfTheClockDeletesNothing(t *testing.T) {
 		"in one run": func(_ *testing.T, a *archiveUnderTest) {
 			a.fill(20*day, 0)
 			f := a.start(named, store.Unnamed{})
+			release := f.holdRetention()
 			a.setClock(42 * day)
 			f.wantStored("at once")
+			release()
 			f.wantWarning("retention_held", "42 days", "of 101 messages", "set the clock right")
 			f.wantStored("meanwhile")
 			a.setClock(0)
