@@ -172,6 +172,7 @@ func TestAPushTurnedDownForGoodEndsItsCountAndNotTheNext(t *testing.T) {
 			t.Parallel()
 			eachPairing(t, func(t *testing.T, p pairing) {
 				f := newFixture(t, p, agent(name))
+				f.SetFirstCloseWait(patience)
 				f.handle(func(s network.Stream) {
 					_, _ = s.Read(make([]byte, 1))
 					_ = s.Reset()

@@ -3,6 +3,7 @@ package push_test
 import (
 	"context"
 	"fmt"
+	"io"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -99,7 +100,7 @@ func (f *fixture) handle(handler func(network.Stream)) {
 }
 
 // read takes one push from the stream, and reports whether there was one.
-func (f *fixture) read(s network.Stream) bool {
+func (f *fixture) read(s io.Reader) bool {
 	var got wire.FilterPush
 	if wire.ReadMessage(s, largestPush, &got) != nil {
 		return false

@@ -4,10 +4,12 @@ import (
 	"fmt"
 	"io"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/transport/internal/push"
 )
 
@@ -49,15 +51,23 @@ func TestKeptStreamThatNobodyReadsIsReplaced(t *testing.T) {
 	})
 }
 
+// renewsAlways has each write go on a new kept stream.
+func renewsAlways() push.Config {
+	return push.Config{Profiles: map[string]string{"": push.Kept}, Renewal: time.Nanosecond}
+}
+
+func (f *fixture) readSlowly(s io.ReadCloser, each time.Duration) {
+	for f.read(s) {
+		<-time.After(each)
+	}
+	_ = s.Close()
+}
+
 func TestRenewalKeepsTheOrderOfASlowClient(t *testing.T) {
 	eachPairing(t, func(t *testing.T, p pairing) {
-		f := newFixture(t, p, push.Config{Profiles: map[string]string{"": push.Kept}, Renewal: time.Nanosecond})
-		f.handle(func(s network.Stream) {
-			for f.read(s) {
-				<-time.After(100 * time.Microsecond)
-			}
-			_ = s.Close()
-		})
+		f := newFixture(t, p, renewsAlways())
+		f.SetFirstCloseWait(patience)
+		f.handle(func(s network.Stream) { f.readSlowly(s, 100*time.Microsecond) })
 		for i, topic := range f.deliver(t, numbered(640, 10)) {
 			if topic != fmt.Sprint(i) {
 				t.Fatalf("push %s came in place %d", topic, i)
@@ -66,6 +76,22 @@ func TestRenewalKeepsTheOrderOfASlowClient(t *testing.T) {
 		if f.streams.Load() < 10 || f.lost.Load() != 0 {
 			t.Errorf("%d streams, and %d pushes lost", f.streams.Load(), f.lost.Load())
 		}
+	})
+}
+
+func TestTheFirstRenewalGivesASlowClientASecond(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const count, each = 10, 99 * time.Millisecond
+		client := &fixture{received: make(chan string, count+1)}
+		f := newPipedFixture(t, renewsAlways(), func(s network.MuxedStream) { client.readSlowly(s, each) })
+		pushes := numbered(count+1, 10)
+		for _, batch := range [][]messages.Push{pushes[:count], pushes[count:]} {
+			_, err := f.pushAll(batch)
+			check(t, err)
+			time.Sleep(time.Millisecond)
+		}
+		client.wantReceived(t, len(pushes), true)
+		time.Sleep(time.Second) // for the client's last pause
 	})
 }
 

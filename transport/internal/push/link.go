@@ -88,7 +88,7 @@ func NewLink(ctx context.Context, conn network.Conn, config Config) *Link {
 	if config.NoRoom == nil {
 		config.NoRoom = func() {}
 	}
-	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), readTime: readTime}
+	l := &Link{config: config, conn: conn, peer: conn.RemotePeer().String(), readTime: readTime, closing: closing{firstWait: firstCloseWait}}
 	l.ctx, l.cancel = context.WithCancelCause(ctx)
 	if conn.As(&l.muxed) {
 		l.muxed.SetWriteTimeout(config.Timeout, func() { l.cancel(messages.CloseStalled) })

@@ -15,6 +15,7 @@ import (
 // limitLikeGoWaku resets pushes over the limiter's rate, unread, and counts them.
 func (f *fixture) limitLikeGoWaku(limiter *rate.Limiter) (resets *atomic.Int32) {
 	resets = new(atomic.Int32)
+	f.SetFirstCloseWait(patience)
 	f.handle(func(s network.Stream) {
 		if limiter.Allow() {
 			f.readOne(s)
@@ -35,6 +36,7 @@ func TestNimLibp2pNeverHasTenStreamsOpen(t *testing.T) {
 			t.Parallel()
 			eachPairing(t, func(t *testing.T, p pairing) {
 				f := newFixture(t, p, config)
+				f.SetFirstCloseWait(patience)
 				var open atomic.Int32
 				f.handle(func(s network.Stream) {
 					if n := open.Add(1); n > 10 {
@@ -96,6 +98,7 @@ func TestFinishWaitsForTheLastPushToBeSentAgain(t *testing.T) {
 func TestPushThatIsAlwaysTurnedDownIsCountedAndHoldsUpNoOther(t *testing.T) {
 	eachCourier(t, func(t *testing.T, p pairing, name string) {
 		f := newFixture(t, p, agent(name))
+		f.SetFirstCloseWait(patience)
 		f.handle(f.readOne)
 		f.deliver(t, numbered(1, 10))
 		f.handle(func(s network.Stream) { _ = s.Reset() })
@@ -112,6 +115,7 @@ func TestPushThatIsAlwaysTurnedDownIsCountedAndHoldsUpNoOther(t *testing.T) {
 func TestClientThatResetsWhatItHasReadIsNotFlooded(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, ourYamux(), agent("other"))
+	f.SetFirstCloseWait(patience)
 	f.handle(func(s network.Stream) {
 		f.read(s)
 		_ = s.Reset()

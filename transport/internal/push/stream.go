@@ -103,7 +103,10 @@ var errLeftOpen = errors.New("the client leaves its streams open")
 
 // closing learns whether a client closes the streams that it has read, as all but
 // js-libp2p do.
-type closing struct{ closes, leavesOpen atomic.Bool }
+type closing struct {
+	firstWait          time.Duration
+	closes, leavesOpen atomic.Bool
+}
 
 func (c *closing) noteClose() {
 	if !c.closes.Load() { // A load is cheaper.
@@ -120,7 +123,7 @@ func (c *closing) await(stream network.MuxedStream, unseen int, deadline time.Ti
 	case c.leavesOpen.Load():
 		until = time.Now().Add(laterCloseWait)
 	default:
-		until = time.Now().Add(firstCloseWait + transit(unseen))
+		until = time.Now().Add(c.firstWait + transit(unseen))
 	}
 	err := readToEnd(stream, until)
 	switch {
