@@ -141,16 +141,26 @@ func TestASlowEndpointIsLeftAtTheDeadline(t *testing.T) {
 	}
 }
 
+// refusingURL names the port of a connection's dialling end. Unlike a freed one, no listener can be given it.
+func refusingURL(t *testing.T) string {
+	server := httptest.NewServer(nil)
+	t.Cleanup(server.Close)
+	conn, err := net.Dial("tcp", server.Listener.Addr().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = conn.Close() })
+	return "http://" + conn.LocalAddr().String()
+}
+
 func TestFaultsOfTheConnectionAreNamedWithoutTheURL(t *testing.T) {
 	untrusted := httptest.NewUnstartedServer(nil)
 	untrusted.Config.ErrorLog = log.New(io.Discard, "", 0)
 	untrusted.StartTLS()
 	defer untrusted.Close()
-	gone := httptest.NewServer(nil)
 	plain := rlntest.NewEndpoint(t, 1).URL
-	gone.Close()
 	for url, text := range map[string]string{
-		gone.URL + "/" + rlntest.APIKey:            "refused",
+		refusingURL(t) + "/" + rlntest.APIKey:      "refused",
 		untrusted.URL + "/" + rlntest.APIKey:       "certificate",
 		strings.Replace(plain, "http", "https", 1): "it speaks HTTP",
 	} {
