@@ -175,10 +175,16 @@ func (c *reconciler) settleHeads() error {
 }
 
 // dropStaleRows leaves the rows that lead to a lost head, so that a query which meets one fails.
+// An entry whose body is gone where no damage can have taken it was deleted, and is not lost.
 func (c *reconciler) dropStaleRows() error {
 	return c.walk(c.Pending.within(tablesSpan(tableHashes, indexMail)), refVisitor(func(at ref, key, _ []byte, r *reader) error {
 		if c.Spans.hold(at.key(nil, tableHeads)) {
-			return nil
+			if c.Spans.hold(at.key(nil, tableBodies)) {
+				return nil
+			}
+			if body, err := r.row(tableBodies, at); body != nil || err != nil {
+				return err
+			}
 		}
 		belongs, err := r.leadsTo(at, key)
 		if err == nil && !belongs {

@@ -183,11 +183,17 @@ func TestWhatWasTrimmedStaysSoWhenItsDeletionIsLost(t *testing.T) {
 	must(t, err)
 	must(t, db.Close())
 	tables := a.tables(t)
-	for _, path := range tables[len(tables)-3 : len(tables)-1] {
-		a.write(t, path, nil)
-	}
-	if lost := a.repair(t); len(lost) > 0 {
-		t.Fatalf("%d entries are lost", len(lost))
+	deletions := tables[len(tables)-3:]
+	for name, paths := range map[string][]string{"of bodies and heads": deletions[:2], "of heads and indexes": deletions[1:]} {
+		t.Run(name, func(t *testing.T) {
+			a := a.clone()
+			for _, path := range paths {
+				a.write(t, path, nil)
+			}
+			if lost := a.repair(t); len(lost) > 0 {
+				t.Fatalf("%d entries are lost", len(lost))
+			}
+		})
 	}
 }
 
