@@ -92,6 +92,13 @@ func (a *usedArchive) serve(t *testing.T) []*messages.Entry {
 	return failed
 }
 
+// isRidOf reports whether a compaction has replaced a table before its damage was mended, as it may if that is in the filter.
+func (a usedArchive) isRidOf(path string) bool {
+	_, noTable := a.Stat(path)
+	_, noRecord := a.Stat(memShard + "/DAMAGE")
+	return noTable != nil && noRecord != nil
+}
+
 // emptyBlock is the filter of a table that has only deletions. Nothing reads it.
 const emptyBlock = "\x00\xd2\x8f\x25\x49"
 
@@ -112,7 +119,9 @@ func TestBitsFlippedAllOver(t *testing.T) {
 				a.flip(t, path, offset, bit)
 				var failed []*messages.Entry
 				if i%2 == 0 {
-					failed = a.serve(t)
+					if failed = a.serve(t); len(failed) == 0 && a.isRidOf(path) {
+						return
+					}
 				}
 				lost := a.repair(t)
 				if len(lost) > 60 || i%3 == 0 && len(lost) > 0 || i%2 == 0 && !slices.Equal(lost, failed) {

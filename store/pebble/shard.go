@@ -13,6 +13,10 @@ import (
 	"github.com/wakurouter/wakurouter/store"
 )
 
+// triesAfterDamage is how often a read may meet damage for which no table is then found. The first time,
+// a compaction may just have replaced the table: that reads no filter, so damage there does not stop it.
+const triesAfterDamage = 2
+
 // shard is a store.Shard.
 type shard struct {
 	dir     string
@@ -72,12 +76,17 @@ func (s *shard) start(e *engine) (damaged []tableFile, err error) {
 	if damaged = s.damagedTables(e); len(damaged) > 0 {
 		return damaged, e.Close()
 	}
-	if err = s.load(e); err == nil {
-		s.engine = e
-		return nil, nil
-	}
-	if e.notice(err) {
-		damaged = s.damagedTables(e)
+	for range triesAfterDamage {
+		if err = s.load(e); err == nil {
+			s.engine = e
+			return nil, nil
+		}
+		if !e.notice(err) {
+			break
+		}
+		if damaged = s.damagedTables(e); len(damaged) > 0 {
+			break
+		}
 	}
 	if len(damaged) == 0 {
 		err = s.explain(err)
@@ -123,12 +132,18 @@ func (s *shard) close() error {
 
 // use lends the engine to a function, which is called again if it meets damage that is then mended.
 func (s *shard) use(ctx context.Context, call func(*engine) error) error {
-	for {
+	for tries := triesAfterDamage; ; {
 		e, err := s.try(ctx, call)
 		if err == nil || e == nil {
 			return err
 		}
-		if mendable := errors.Is(err, errRetired) || e.notice(err); !mendable || !s.heal(e) {
+		if mendable := errors.Is(err, errRetired) || e.notice(err); !mendable {
+			return s.explain(err)
+		}
+		if s.heal(e) {
+			continue
+		}
+		if tries--; tries == 0 {
 			return s.explain(err)
 		}
 	}
