@@ -176,7 +176,7 @@ func checkBloom(t *testing.T, backend *Backend) {
 
 func TestEveryShapeIsOrderedByAnIndex(t *testing.T) {
 	t.Parallel()
-	url := pgtest.Start(t, "autovacuum=off").NewDatabase(t)
+	url := pgtest.Start(t).NewDatabase(t)
 	backend := open(t, url)
 	young := planEntries(0, 10)
 	storetest.Append(t, backend, young)

@@ -43,9 +43,13 @@ type Server struct {
 }
 
 // Start creates and starts a server. Each setting is name=value. Where PostgreSQL
-// is not installed it skips the test, or fails it if CI is true.
+// is not installed it skips the test, or fails it if CI is true. Only a benchmark's
+// has autovacuum, whose locks would fail a trim at a moment of chance.
 func Start(tb testing.TB, settings ...string) *Server {
 	tb.Helper()
+	if _, isBenchmark := tb.(*testing.B); !isBenchmark {
+		settings = append([]string{"autovacuum=off"}, settings...)
+	}
 	s := newServer(tb, settings)
 	s.must(os.WriteFile(filepath.Join(s.dir, "password"), []byte(Password), 0o644))
 	initdb := s.install.command(s.dir, "initdb", "-D", "data", "-U", User, "--pwfile", "password",
