@@ -56,9 +56,20 @@ func next[T any](t *testing.T, from <-chan T) (value T) {
 	return value
 }
 
+// expectNoLeak waits longer than goleak would: after a dead letter, protoactor keeps a goroutine for a second.
+func expectNoLeak(t *testing.T, before goleak.Option) {
+	t.Helper()
+	deadline := time.Now().Add(10 * time.Second)
+	for err := goleak.Find(before); err != nil; err = goleak.Find(before) {
+		if time.Now().After(deadline) {
+			t.Fatal(err)
+		}
+	}
+}
+
 func TestTwoNodesShareAProcessAndLeaveNothingBehind(t *testing.T) {
 	system, registry := actor.NewActorSystem(), prometheus.NewRegistry()
-	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	defer expectNoLeak(t, goleak.IgnoreCurrent())
 	joined := make(chan struct{}, 1)
 	config := supervisor.Config{Name: "a", DataDir: t.TempDir(), Network: loopback, Parent: system.Root, Registerer: registry}
 	config.Hooks.Event = func(event *messages.Event) {
@@ -191,7 +202,7 @@ func TestTheKeyAndHistoryLastAcrossRestarts(t *testing.T) {
 }
 
 func TestABadConfigIsOneClearLine(t *testing.T) {
-	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	defer expectNoLeak(t, goleak.IgnoreCurrent())
 	taken := must(net.Listen("tcp", "127.0.0.1:0"))
 	defer taken.Close()
 	port := fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", taken.Addr().(*net.TCPAddr).Port)

@@ -1,6 +1,7 @@
 package pebble_test
 
 import (
+	"fmt"
 	"io/fs"
 	"maps"
 	"os"
@@ -93,6 +94,12 @@ func TestSecondUserIsRefused(t *testing.T) {
 	}
 	dir := filepath.Join(t.TempDir(), "history")
 	backend := open(t, dir, pebble.Options{})
+	eventually(t, func() error { // a new shard deletes its first log in the background
+		if logs, _ := filepath.Glob(filepath.Join(dir, "*", "*.log")); len(logs) != pebble.DefaultShards {
+			return fmt.Errorf("the logs are %q", logs)
+		}
+		return nil
+	})
 	must(t, os.Symlink(dir, dir+"-link"))
 	expectRefusal(t, dir, pebble.Options{}, reason)
 	expectRefusal(t, dir+"-link", pebble.Options{}, reason)

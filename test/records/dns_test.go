@@ -140,6 +140,10 @@ func TestAFleetSharesOneTreeOfNamedPeers(t *testing.T) {
 	a, b, leaving := start(t, config), start(t, config), start(t, transport.Config{})
 	dns.Publish(t, "fleet.test", a.ENR(), b.ENR(), leaving.ENR())
 	harness.AwaitOffer(t, a.Addrs()[0], 2)
+	// It names nobody, so it owes a message only to those whose topics it has read.
+	harness.Eventually(t, "the node that was dialled to know a peer's topics", func() bool {
+		return slices.ContainsFunc(leaving.Status().GetRelayPeers(), func(p *messages.RelayPeerStatus) bool { return p.GetTopics() > 0 })
+	})
 	publish(t, leaving, "hello")
 	awaitStored(t, a, "hello")
 	awaitStored(t, b, "hello")

@@ -116,10 +116,10 @@ func TestGoodMessagesPassAFloodOfBadProofs(t *testing.T) {
 			push(t, publisher, m, 200)
 		}
 		subscriber.Await(t, label)
+		wantRelayed(t, next, labels[:i+1]...) // or a publish could overtake the relayed message before it
 	}
 	if during := harness.Metric(t, node.Metrics(t), refusedTotal, "invalid_proof") - before; during < float64(len(labels)) {
 		t.Errorf("only %v bad proofs came between the good ones", during)
 	}
 	wantPushed(t, subscriber, labels...)
-	wantRelayed(t, next, labels...)
 }
