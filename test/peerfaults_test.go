@@ -1,24 +1,24 @@
 package test
 
 import (
+	"bufio"
 	"context"
 	"fmt"
 	"io"
 	"net"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/sync/errgroup"
 
-	"github.com/wakurouter/wakurouter/messages"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
 	"github.com/wakurouter/wakurouter/transport/client"
 )
@@ -71,21 +71,12 @@ func (f *freezer) carry(to io.Writer, from io.Reader) {
 	}
 }
 
-func dialSubscriber(t *testing.T, node string, config client.Config, contentTopic string) (*client.Conn, error) {
-	conn, err := client.Dial(t.Context(), node, config)
-	if err != nil {
-		return nil, err
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	return conn, conn.Subscribe(t.Context(), rawShard0, contentTopic)
-}
-
 func mustDialSubscriber(t *testing.T, node string, config client.Config, contentTopic string) *client.Conn {
 	t.Helper()
-	conn, err := dialSubscriber(t, node, config, contentTopic)
-	if err != nil {
-		t.Fatal(err)
-	}
+	conn, err := client.Dial(t.Context(), node, config)
+	wantNoError(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	wantNoError(t, conn.Subscribe(t.Context(), rawShard0, contentTopic))
 	return conn
 }
 
@@ -120,7 +111,14 @@ func holdings(t *testing.T, node *harness.Served) []float64 {
 
 func TestBadPeersLeaveNothingBehind(t *testing.T) {
 	t.Parallel()
-	node := harness.Serve(t, "--store", "off", "--filter-ttl", "200ms", "--push-timeout", "1s", "--max-connections", "50")
+	node := harness.Serve(t, "--store", "off", "--filter-ttl", "200ms", "--push-timeout", "4s", "--max-connections", "50")
+	// Some goroutines, and this actor, start only after the node is ready.
+	node.AwaitMetric(t, 1, "wakurouter_actors", "relay-watch")
+	wantService(t, node)
+	node.AwaitMetric(t, 0, "wakurouter_connections")
+	node.AwaitMetric(t, 0, "wakurouter_actors", "session")
+	node.AwaitMetric(t, 0, "wakurouter_actors", "subscription")
+	node.AwaitMetric(t, 0, "wakurouter_queued_bytes")
 	before := holdings(t, node)
 
 	// Never finish a handshake, in numbers that would fill the node many times.
@@ -165,9 +163,7 @@ func TestBadPeersLeaveNothingBehind(t *testing.T) {
 		rawPublish(t, back, rawShard0, sizedMessage(100<<10))
 	}
 	harness.Eventually(t, "the deaf peer to be cut off", func() bool { return !deaf.IsConnected() })
-	if !strings.Contains(node.Stderr(), "reason=stalled") {
-		t.Error("the log names no reason")
-	}
+	harness.Eventually(t, "the log to name the reason", func() bool { return strings.Contains(node.Stderr(), "reason=stalled") })
 	wantService(t, node)
 	back.HangUp()
 
@@ -180,36 +176,50 @@ func TestBadPeersLeaveNothingBehind(t *testing.T) {
 	})
 }
 
+// gather starts a crowd of subscribers, and returns what waits for its next line.
+func gather(t *testing.T, program, node string, peers int) (wantLine func(string)) {
+	t.Helper()
+	crowd := exec.CommandContext(t.Context(), program, "--node", node, "--peers", strconv.Itoa(peers), "--pubsub-topic", rawShard0, "--content-topic", rawChat)
+	crowd.Stderr = os.Stderr
+	output, err := crowd.StdoutPipe()
+	wantNoError(t, err)
+	wantNoError(t, crowd.Start())
+	t.Cleanup(func() { _ = crowd.Wait() }) // its lines have told how it went
+	lines := make(chan string, 2)
+	go func() {
+		defer close(lines)
+		for scanner := bufio.NewScanner(output); scanner.Scan(); {
+			lines <- scanner.Text()
+		}
+	}()
+	return func(want string) {
+		t.Helper()
+		if got := harness.Receive(t, lines, want); got != want {
+			t.Fatalf("the crowd says %q, want %q", got, want)
+		}
+	}
+}
+
 // It runs alone, since libp2p gives the last of the handshakes only 15 s.
 func TestAllPeersReturnAtOnceAfterARestart(t *testing.T) {
 	const peers = 400
+	program := filepath.Join(t.TempDir(), "crowd")
+	if output, err := exec.Command("go", "build", "-o", program, "./internal/crowd").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, output)
+	}
 	node := harness.Serve(t)
+	address := node.TCP // which works again only if the key has lasted
 	for round := range 2 {
-		var pushed sync.WaitGroup
-		pushed.Add(peers)
-		var dials errgroup.Group
-		for range peers {
-			dials.Go(func() error {
-				config := client.Config{Timeout: harness.Patience, OnMessage: func(*messages.Entry) { pushed.Done() }}
-				_, err := dialSubscriber(t, node.TCP, config, rawChat)
-				return err
-			})
+		if round > 0 {
+			node = node.Again(t)
 		}
-		if err := dials.Wait(); err != nil {
-			t.Fatal(err)
-		}
-		rawPublish(t, harness.Connect(t, node.TCP), rawShard0, rawMessage(rawChat, "just before the end"))
+		wantLine := gather(t, program, address, peers)
+		wantLine("subscribed")
+		rawPublish(t, harness.Connect(t, address), rawShard0, rawMessage(rawChat, "just before the end"))
 		if code := node.Terminate(t); code != 0 {
 			t.Fatalf("exit code %d", code)
 		}
-		all := make(chan struct{})
-		go func() { pushed.Wait(); close(all) }()
-		harness.Receive(t, all, "the drain to reach every peer")
-		if address := node.TCP; round == 0 {
-			listen, _, _ := strings.Cut(address, "/p2p/")
-			node = harness.Serve(t, "--data-dir", node.DataDir, "--listen", listen)
-			node.TCP = address // which works only if the key has lasted
-		}
+		wantLine(fmt.Sprintf("%d had one push, and 0 none", peers))
 	}
 }
 
