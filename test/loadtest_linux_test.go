@@ -105,13 +105,15 @@ func TestLoadtestPutsItsNodeThroughFaults(t *testing.T) {
 		t.Parallel()
 		tester, seen := loadtestRun(t, faults+flags), map[int]bool{}
 		look := time.Tick(200 * time.Millisecond) // reading all of /proc is dear
-		harness.Eventually(t, "a fourth node", func() bool {
-			<-look
-			if node, found := childOf(t, tester); found {
-				seen[node.PID] = true
-			}
-			return len(seen) == 4
-		})
+		for before := range 4 {
+			harness.Eventually(t, fmt.Sprint("node number ", before+1), func() bool {
+				<-look
+				if node, found := childOf(t, tester); found {
+					seen[node.PID] = true
+				}
+				return len(seen) > before
+			})
+		}
 		tester.Terminate(t)
 		if err := json.Unmarshal([]byte(tester.Stdout()), &got); err != nil {
 			t.Fatal(err)

@@ -111,7 +111,9 @@ func TestAPeerOutsideTheMeshGetsAllOfABurst(t *testing.T) {
 			for _, payload := range payloads {
 				source.Publish(rawMessage(rawNews, payload))
 			}
-			harness.Eventually(t, "the burst", func() bool { return len(relayedTo(outside)) == len(payloads) })
+			for fifths := 1; fifths <= 5; fifths++ { // it may take any time while it moves
+				harness.Eventually(t, "more of the burst", func() bool { return len(relayedTo(outside)) >= len(payloads)*fifths/5 })
+			}
 			if !slices.Equal(slices.Sorted(slices.Values(relayedTo(outside))), slices.Sorted(slices.Values(payloads))) {
 				t.Error("other messages came")
 			}

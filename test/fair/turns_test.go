@@ -48,7 +48,7 @@ func (s slowedShard) Scan(ctx context.Context, scan store.Scan) ([]store.Match, 
 
 func (s slowedShard) Append(ctx context.Context, entries []*messages.Entry) (int, error) {
 	<-s.opened
-	return s.Shard.Append(ctx, entries)
+	return s.Shard.Append(context.WithoutCancel(ctx), entries) // however long the test has held it
 }
 
 func hundredTopics() (topics []string) {

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"net"
 	"net/http/httptest"
 	"slices"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/wakurouter/wakurouter/supervisor"
 	"github.com/wakurouter/wakurouter/test/internal/harness"
+	"github.com/wakurouter/wakurouter/test/internal/ports"
 	"github.com/wakurouter/wakurouter/transport"
 	"github.com/wakurouter/wakurouter/transport/client"
 )
@@ -85,17 +87,16 @@ func TestAProxyMakesEveryConnectionAndLookup(t *testing.T) {
 func TestAFailingProxyIsNotBypassed(t *testing.T) {
 	node := harness.Embed(t, supervisor.Config{})
 	guarded := startProxy(t, "s3cret").address
-	gone := httptest.NewServer(nil)
-	gone.Close()
+	gone := fmt.Sprint("127.0.0.1:", ports.Reserve(t))
 	for proxy, cause := range map[string]string{
-		"socks5://me:hunter2@" + guarded:            "authentication failed",
-		"socks5h://" + guarded:                      "authentication methods",
-		"socks5://" + gone.Listener.Addr().String(): "connection refused",
-		"http://me:hunter2@" + guarded:              "must be given as socks5://",
-		"socks5://me:hunter2/@" + guarded:           "must be given as socks5://",
-		"socks5://me:1234/hunter2@" + guarded:       "must be given as socks5://",
-		guarded:                                     "must be given as socks5://",
-		" ":                                         "must be given as socks5://",
+		"socks5://me:hunter2@" + guarded:      "authentication failed",
+		"socks5h://" + guarded:                "authentication methods",
+		"socks5://" + gone:                    "connection refused",
+		"http://me:hunter2@" + guarded:        "must be given as socks5://",
+		"socks5://me:hunter2/@" + guarded:     "must be given as socks5://",
+		"socks5://me:1234/hunter2@" + guarded: "must be given as socks5://",
+		guarded:                               "must be given as socks5://",
+		" ":                                   "must be given as socks5://",
 	} {
 		_, err := client.Dial(t.Context(), node.Addrs()[0], client.Config{Proxy: proxy})
 		if wantError(t, err, cause); err != nil && strings.Contains(err.Error(), "hunter2") {

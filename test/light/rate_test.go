@@ -25,8 +25,8 @@ func servedInARow(t *testing.T, rate transport.Rate, most int) (served int) {
 	return served
 }
 
+// It runs alone, since an answer is cheap only if it is quick.
 func TestEmptyAnswersAreCheapButBounded(t *testing.T) {
-	t.Parallel()
 	if served := servedInARow(t, transport.Rate{Count: 50, Per: 1000 * time.Hour}, 2000); served <= 50 || served > 20*50 {
 		t.Errorf("an allowance of 50 served %d", served)
 	}

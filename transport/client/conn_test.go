@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"testing"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
@@ -107,8 +106,8 @@ func TestASilentNodeTimesOutAndCloseInterrupts(t *testing.T) {
 	node := newStandIn(t)
 	asked := make(chan network.Stream, 2)
 	node.SetStreamHandler(wire.FilterSubscribeID, func(s network.Stream) { asked <- s })
-	conn := dial(t, node.address(), client.Config{Timeout: 2 * time.Second})
-	if err := conn.Ping(t.Context()); !errors.Is(err, context.DeadlineExceeded) || err.Error() != "no answer within 2s" {
+	conn := dial(t, node.address(), client.Config{Timeout: brief})
+	if err := conn.Ping(t.Context()); !errors.Is(err, context.DeadlineExceeded) || err.Error() != "no answer within 5s" {
 		t.Errorf("got %v", err)
 	}
 	go func() {

@@ -47,7 +47,7 @@ func TestPingsFindWhatTheConnectionHides(t *testing.T) {
 	for name, status := range map[string]uint32{"silence": 0, "a forgotten subscription": 404, "an error": 500} {
 		t.Run(name, func(t *testing.T) {
 			a, b := newPuppet(t, wire.StoreID), newPuppet(t, wire.StoreID)
-			f := newFollower(t, client.Config{PingInterval: often, Timeout: 2 * time.Second}, a.address(), b.address())
+			f := newFollower(t, client.Config{PingInterval: often, Timeout: brief}, a.address(), b.address())
 			must(t, f.Subscribe(t.Context(), shard, chat))
 			a.pingStatus.Store(status)
 			b.subscribes.await(t, 1)
@@ -177,10 +177,9 @@ func TestPublishTriesEachNodeWithTheSameMessage(t *testing.T) {
 		return node.address()
 	}
 	gone := newStandIn(t)
-	goneAddress := gone.address()
-	must(t, gone.Close())
+	f := newFollower(t, client.Config{}, gone.address(), refusing(503), refusing(429, 200, 420, 503))
+	must(t, gone.Close()) // only now, or one of the others could be given its port
 
-	f := newFollower(t, client.Config{}, goneAddress, refusing(503), refusing(429, 200, 420, 503))
 	entry, err := f.Publish(t.Context(), shard, text("hi"))
 	must(t, err)
 	if all := tries.all(); len(all) != 3 || slices.ContainsFunc(all, func(m *messages.WakuMessage) bool { return !proto.Equal(m, entry.Message) }) {

@@ -108,7 +108,7 @@ func TestHistoryWaitsOutRateLimits(t *testing.T) {
 		}
 		return pageOf(numbered(6), query), nil
 	})
-	conn := dial(t, node.address(), client.Config{Timeout: 2 * time.Second})
+	conn := dial(t, node.address(), client.Config{Timeout: brief})
 	allowEvery.Store(2)
 	entries, err := collect(conn.History(t.Context(), &messages.Query{Forward: true, Limit: 2}))
 	if err != nil || !slices.Equal(payloads(entries), payloads(numbered(6))) {

@@ -25,6 +25,8 @@ const (
 	chat     = "/app/1/chat/proto"
 	shard    = "/waku/2/rs/0/3"
 	patience = 30 * time.Second
+	// brief is a timeout that a test waits out, and that its dials and other requests must not meet.
+	brief = 5 * time.Second
 )
 
 // standIn is a stock go-libp2p host that answers as a test tells it to. It
