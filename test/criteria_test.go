@@ -34,7 +34,7 @@ func TestALegacyUnsubscribeStopsOnlyThePubsubTopicThatItNames(t *testing.T) {
 	t.Parallel()
 	for _, id := range []string{"any", "a fresh id, as nwaku sends"} {
 		node := harness.Embed(t, supervisor.Config{})
-		p := harness.Connect(t, node.Addrs()[0], looping())
+		p := connectLooping(t, node)
 		rawLegacyFilter(t, p, rawLegacyRequest("any", 1, "", []string{"a", "end"}))
 		rawLegacyFilter(t, p, rawLegacyRequest(id, 0, rawShard0, []string{"a"}))
 		publishLocally(t, node, rawShard0, "a", "stopped")

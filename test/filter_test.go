@@ -129,7 +129,7 @@ func nextLegacyPushes(t *testing.T, p *harness.Peer, count int) (got []string) {
 func TestLegacyFilterKeepsSubscriptionsApartByRequestID(t *testing.T) {
 	t.Parallel()
 	node := harness.Embed(t, supervisor.Config{})
-	p := harness.Connect(t, node.Addrs()[0], looping())
+	p := connectLooping(t, node)
 	want := func(pushes ...string) {
 		t.Helper()
 		if got := nextLegacyPushes(t, p, len(pushes)); !slices.Equal(got, pushes) {
@@ -188,7 +188,7 @@ func TestLegacyFilterResetsBadRequests(t *testing.T) {
 func TestAPeerThatReturnsWithinTheTTLGetsWhatWaited(t *testing.T) {
 	t.Parallel()
 	node := harness.Embed(t, supervisor.Config{Limits: actors.Limits{FilterTTL: time.Hour, PeerQueueBytes: 3500}})
-	p := harness.Connect(t, node.Addrs()[0], looping())
+	p := connectLooping(t, node)
 	rawFilter(t, p, 200, rawSubscribe, rawShard0, rawChat, rawNews)
 	p.HangUp()
 	wantMetric(t, node, 1, "wakurouter_session_events_total", "unreachable")

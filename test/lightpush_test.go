@@ -24,7 +24,7 @@ func rawLegacyPublish(t *testing.T, p *harness.Peer, pubsubTopic string, message
 func TestALoneNodeTakesAMessageOnceByEitherLightpush(t *testing.T) {
 	t.Parallel()
 	node := harness.Embed(t, supervisor.Config{})
-	p := harness.Connect(t, node.Addrs()[0], looping())
+	p := connectLooping(t, node)
 	const topic, shard = "/toychat/2/huilong/proto", "/waku/2/rs/0/3" // the example of the sharding spec
 	rawFilter(t, p, 200, rawSubscribe, shard, topic)
 
@@ -50,7 +50,7 @@ func sizedMessage(size int) harness.Fields {
 func TestLightpushRefusesBadMessages(t *testing.T) {
 	t.Parallel()
 	node := harness.Embed(t, supervisor.Config{})
-	p := harness.Connect(t, node.Addrs()[0], looping())
+	p := connectLooping(t, node)
 	rawFilter(t, p, 200, rawSubscribe, rawShard0, rawChat)
 	for cause, c := range map[string]struct {
 		pubsubTopic string
@@ -84,7 +84,7 @@ func TestWhatHistoryLeavesOutIsStillPushed(t *testing.T) {
 	config := supervisor.Config{}
 	config.Retention.Age = time.Hour
 	node := harness.Embed(t, config)
-	p := harness.Connect(t, node.Addrs()[0], looping())
+	p := connectLooping(t, node)
 	rawFilter(t, p, 200, rawSubscribe, rawShard0, rawChat)
 	dated := func(payload string, offset time.Duration) harness.Fields {
 		return harness.Fields{}.Text(1, payload).Text(2, rawChat).Uint(10, protowire.EncodeZigZag(time.Now().Add(offset).UnixNano()))

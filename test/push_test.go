@@ -22,7 +22,7 @@ import (
 // wantEachOfAParallelBurst publishes all at once, and wants each to arrive once.
 func wantEachOfAParallelBurst(t *testing.T, node *supervisor.Node, p *harness.Peer, count int) {
 	t.Helper()
-	rawFilter(t, p, 200, rawSubscribe, rawShard0, rawChat)
+	rawFilter(t, identified(t, node, p), 200, rawSubscribe, rawShard0, rawChat)
 	var publishing sync.WaitGroup
 	for i := range count {
 		publishing.Go(func() {

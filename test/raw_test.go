@@ -36,6 +36,21 @@ const (
 // looping makes a peer known to read a stream in a loop, so that its pushes come in order.
 func looping() libp2p.Option { return libp2p.UserAgent("js-waku") }
 
+// identified waits until the node knows a peer's agent. Until then it pushes as to any unknown client.
+func identified(t testing.TB, node *supervisor.Node, p *harness.Peer) *harness.Peer {
+	t.Helper()
+	harness.Eventually(t, "the node to learn the peer's agent", func() bool {
+		return slices.ContainsFunc(node.Peers(), func(known *messages.Peer) bool { return known.Id == p.ID().String() && known.Agent != "" })
+	})
+	return p
+}
+
+// connectLooping returns a peer whose pushes come in order from the first.
+func connectLooping(t testing.TB, node *supervisor.Node) *harness.Peer {
+	t.Helper()
+	return identified(t, node, harness.Connect(t, node.Addrs()[0], looping()))
+}
+
 func rawMessage(contentTopic, payload string) harness.Fields {
 	return harness.Fields{}.Text(1, payload).Text(2, contentTopic).Uint(10, protowire.EncodeZigZag(time.Now().UnixNano()))
 }

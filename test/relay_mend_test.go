@@ -31,7 +31,7 @@ func naming(addresses ...string) supervisor.Config {
 
 func subscribedTo(t *testing.T, node *supervisor.Node) *harness.Peer {
 	t.Helper()
-	phone := harness.Connect(t, node.Addrs()[0], looping())
+	phone := connectLooping(t, node)
 	rawFilter(t, phone, 200, rawSubscribe, rawShard0, rawChat)
 	return phone
 }

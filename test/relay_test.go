@@ -67,7 +67,7 @@ func joinGossip(t *testing.T, p *harness.Peer) (*pubsub.Topic, *pubsub.Subscript
 func TestRelayWithStockPubsub(t *testing.T) {
 	t.Parallel()
 	node := harness.Embed(t, supervisor.Config{})
-	phone := harness.Connect(t, node.Addrs()[0], looping())
+	phone := connectLooping(t, node)
 	rawFilter(t, phone, 200, rawSubscribe, rawShard0, rawChat)
 	topic, gossiped := joinGossip(t, harness.Connect(t, node.Addrs()[0]))
 	awaitRelayPeers(t, node, 1)
