@@ -132,7 +132,7 @@ func (k *Courier) postInPieces(parcel Parcel) (end Position, err error) {
 		s.writeErr = errWriteClosed
 		s.settle()
 		if i := k.find(id); i >= 0 {
-			k.posts[i].acceptedAt = c.age() // The peer's time to read it begins only now.
+			k.posts[i].graceFrom = c.age() // The peer's time to read it begins only now.
 		}
 		return end, nil
 	}

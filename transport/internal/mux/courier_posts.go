@@ -23,8 +23,8 @@ type post struct {
 	position Position
 	// echoed counts the bytes of the greeting that came back.
 	echoed int
-	// acceptedAt is the connection's age when the last of them came.
-	acceptedAt time.Duration
+	// graceFrom is the connection's age when the last of them came, or when the peer passed the stream over.
+	graceFrom time.Duration
 }
 
 func (k *Courier) find(id streamID) int {
@@ -41,7 +41,7 @@ func (k *Courier) reclaim() (next time.Duration) {
 		if p.echoed < len(k.greeting) || (k.lastClosed != 0 && p.id > k.lastClosed) {
 			return false
 		}
-		if due := p.acceptedAt + grace; now < due {
+		if due := p.graceFrom + grace; now < due {
 			if next == 0 || due < next {
 				next = due
 			}
@@ -54,6 +54,16 @@ func (k *Courier) reclaim() (next time.Duration) {
 		return true
 	})
 	return next
+}
+
+// passOver starts the grace anew for streams that a later one has overtaken. A peer
+// that was paused may be just about to turn them down.
+func (k *Courier) passOver(earlier []post) {
+	for i := range earlier {
+		if earlier[i].id > k.lastClosed {
+			earlier[i].graceFrom = k.conn.heard
+		}
+	}
 }
 
 // Finish waits until the peer is done with every parcel, or the deadline.
@@ -80,13 +90,14 @@ func (k *Courier) handle(f frame, payload []byte) {
 	accepted := agrees && len(payload) == len(awaited)
 	p.echoed += len(payload)
 	if accepted && len(payload) > 0 {
-		k.accepted, p.acceptedAt = true, k.conn.heard
+		k.accepted, p.graceFrom = true, k.conn.heard
 		k.conn.progress.Broadcast()
 	}
 	switch {
 	case agrees && f.flags&(flagClose|flagReset) == 0:
 		return
 	case accepted && f.flags&flagReset == 0:
+		k.passOver(k.posts[:i])
 		k.lastClosed, k.grace = max(k.lastClosed, f.id), firstGrace
 		k.read(p.parcel)
 	case !k.accepted:

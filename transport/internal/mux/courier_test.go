@@ -168,6 +168,33 @@ func TestCourierReclaimsStreamsThatThePeerNeverCloses(t *testing.T) {
 	})
 }
 
+// A phone that wakes ends its streams in any order.
+func TestAStreamThatThePeerPassesOverHasItsWholeGraceFromThen(t *testing.T) {
+	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
+		f := newCourierFixture(t, build, true)
+		f.wantSent(t, testWindow)
+		opened := f.take(flagOpen)
+		for _, stream := range opened {
+			f.send(frame{id: stream.id}, Greeting(testProtocol))
+		}
+		time.Sleep(5 * firstGrace)
+		f.send(frame{id: opened[2].id, flags: flagClose}, nil)
+		synctest.Wait()
+		f.wantSent(t, 1)
+
+		woke := time.Now()
+		time.AfterFunc(firstGrace/2, func() { f.send(frame{id: opened[0].id, flags: flagReset}, nil) })
+		f.wantSent(t, 1)
+		if f.lost != 1 {
+			t.Fatal("a parcel that was turned down passed for read")
+		}
+		f.wantSent(t, 1) // in place of the second, which stays open
+		if took := time.Since(woke); took != firstGrace {
+			t.Errorf("waited %v for a stream that stays open", took)
+		}
+	})
+}
+
 func TestCourierReportsWhatThePeerTurnsDown(t *testing.T) {
 	eachMuxer(t, func(t *testing.T, build newMultiplexer) {
 		f := newCourierFixture(t, build, true)
