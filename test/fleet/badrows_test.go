@@ -77,6 +77,15 @@ func (b badArchive) add(t testing.TB, all ...*messages.WakuMessage) {
 	}
 }
 
+// awaitNamed waits for the log, which comes through a pipe and may be behind the metrics.
+func awaitNamed(t testing.TB, node *harness.Served, hashes ...messages.Hash) {
+	t.Helper()
+	for _, hash := range hashes {
+		name := fmt.Sprintf("%#x", hash[:])
+		harness.Eventually(t, "the log to name "+name, func() bool { return strings.Contains(node.Stderr(), name) })
+	}
+}
+
 func expectNamedOnce(t testing.TB, who, log string, hashes []messages.Hash) {
 	t.Helper()
 	for _, hash := range hashes {
@@ -113,6 +122,7 @@ func TestABadRowIsSkippedCountedAndNamedOnce(t *testing.T) {
 
 	follower := harness.Serve(t, "--store-peer", archive.address, "--catch-up-interval", "50ms")
 	harness.Eventually(t, "five rounds", func() bool { return metric(t, follower, "wakurouter_catchup_rounds_total") >= 5 })
+	awaitNamed(t, follower, hashes...)
 	expectNamedOnce(t, "catch-up", follower.Stderr(), hashes)
 	for series, want := range map[string]float64{
 		`messages_total{outcome="copied"}`: 300, `messages_total{outcome="skipped"}`: 2,

@@ -74,7 +74,8 @@ func TestCatchUpFetchesOnlyWhatIsMissingAndPushesNothingOlderThanASubscription(t
 		}},
 	})
 	fill(t, source, 450, 90*24*time.Hour)
-	node := harness.Embed(t, supervisor.Config{StorePeers: source.Addrs()[:1], CatchUpInterval: 10 * time.Millisecond})
+	// A sweep takes 120 rounds to come, and each has a query for every topic.
+	node := harness.Embed(t, supervisor.Config{Cluster: filledTopics, StorePeers: source.Addrs()[:1], CatchUpInterval: 10 * time.Millisecond})
 	pushed := newInbox()
 	conn := dial(t, node.Addrs()[0], client.Config{OnMessage: pushed.add})
 	must(t, conn.Subscribe(t.Context(), pubsubTopic, contentTopic))

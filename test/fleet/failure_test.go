@@ -20,9 +20,9 @@ func TestEmbeddedStoresOutliveAKilledNode(t *testing.T) {
 	members := startFleet(t, 3, []string{"--peer", "--store-peer"}, "--catch-up-interval", "1s")
 	killInMidStream(t, members, func() {})
 	// What it missed comes by catch-up or from its relay peers' backlogs, whichever is first.
-	if rounds := metric(t, members[1].Served, "wakurouter_catchup_rounds_total"); rounds == 0 {
-		t.Error("the restarted node never compared its history")
-	}
+	harness.Eventually(t, "the restarted node to compare its history", func() bool {
+		return metric(t, members[1].Served, "wakurouter_catchup_rounds_total") > 0
+	})
 }
 
 func TestSharedPostgresOutlivesAKilledNodeAndItsOwnCrash(t *testing.T) {

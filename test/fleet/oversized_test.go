@@ -32,6 +32,7 @@ func TestACopyCountsAndNamesWhatItSkipsForSize(t *testing.T) {
 
 	follower := harness.Serve(t, "--store-peer", source.TCP, "--catch-up-interval", "50ms")
 	harness.Eventually(t, "five rounds", func() bool { return metric(t, follower, "wakurouter_catchup_rounds_total") >= 5 })
+	awaitNamed(t, follower, hashOf(large))
 	if counted, named := metric(t, follower, "wakurouter_catchup_too_large_total"), strings.Count(follower.Stderr(), name); counted != 1 || named != 1 {
 		t.Errorf("catch-up counted it %v times, and named it %d times", counted, named)
 	}

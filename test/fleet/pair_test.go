@@ -132,25 +132,44 @@ func (s *site) held(topic string) map[messages.Hash]bool {
 	return held
 }
 
-func (s *site) holdsJust(topic string, entries []*messages.Entry) bool {
-	var count int64
+func (s *site) count() (count int64) {
 	for _, shard := range s.config.Store.Shards() {
 		usage, err := shard.Usage(s.t.Context())
 		must(s.t, err)
 		count += usage.Messages
 	}
-	if count < int64(len(entries)) { // which spares a test that polls most of its scans
+	return count
+}
+
+func (s *site) holdsJust(topic string, entries []*messages.Entry) bool {
+	if s.count() < int64(len(entries)) { // which spares a test that polls most of its scans
 		return false
 	}
 	held := s.held(topic)
 	return len(held) == len(entries) && !slices.ContainsFunc(entries, func(e *messages.Entry) bool { return !held[messages.Hash(e.Hash)] })
 }
 
+// await is Eventually for as long as the archive grows, since a busy machine may take minutes over a copy.
+func (s *site) await(what string, holds func() bool) {
+	s.t.Helper()
+	for done, most := false, int64(0); !done; {
+		began := time.Now()
+		harness.Eventually(s.t, what, func() bool {
+			if done = holds(); done || time.Since(began) < harness.Patience/2 {
+				return done
+			}
+			before := most
+			most = max(most, s.count())
+			return most > before
+		})
+	}
+}
+
 // awaitAgreement waits until it says that it has all that its store peers have now.
 func (s *site) awaitAgreement() {
 	s.t.Helper()
 	now := time.Now().UnixNano()
-	harness.Eventually(s.t, "the node to agree with its store peers", func() bool {
+	s.await("the node to agree with its store peers", func() bool {
 		peers := s.Status().StorePeers
 		return len(peers) == len(s.config.StorePeers) && !slices.ContainsFunc(peers, func(p *messages.StorePeerStatus) bool { return p.AgreedAt < now })
 	})

@@ -93,7 +93,7 @@ func TestSyncFindsAHoleWhateverMadeIt(t *testing.T) {
 			b.put(all)
 			kept := narrow(&a.config)
 			startAll(b, a)
-			harness.Eventually(t, "the narrow archive", func() bool { return a.holdsJust("", kept) })
+			a.await("the narrow archive", func() bool { return a.holdsJust("", kept) })
 			a.stop()
 			a.config.Cluster, a.config.Retention = messages.Cluster{}, store.Retention{Messages: 7000}
 			startAll(a)
@@ -110,12 +110,13 @@ func TestAFirstCopyEndsOverASlowLinkThatKeepsBreaking(t *testing.T) {
 	b.put(all)
 	b.link.Reshape(badlink.Shape{BitsPerSecond: 4_000_000, RoundTrip: 10 * time.Millisecond})
 	startAll(b, a)
-	harness.Eventually(t, "the copy", func() bool {
-		had := len(a.held(""))
+	for had := 0; had < len(all); had = len(a.held("")) { // the pauses between dials alone come to half a minute
 		harness.Eventually(t, "a part of it", func() bool { return len(a.held("")) >= min(had+200, len(all)) })
 		b.link.Cut()
-		return a.holdsJust("", all)
-	})
+	}
+	if !a.holdsJust("", all) {
+		t.Error("it holds other messages than its peer")
+	}
 	if sent := b.metric("sync_messages_total", "sent"); b.link.Connections() < 3 || sent > 3*float64(len(all)) {
 		t.Errorf("it took %d connections, and %v messages were sent", b.link.Connections(), sent)
 	}
@@ -162,15 +163,19 @@ func TestFleetsConvergeThroughHolesBoundsAndBrokenLinks(t *testing.T) {
 					}
 				}
 			})
-			for n, s := range sites {
-				harness.Eventually(t, fmt.Sprint("node ", n, " to hold what it keeps"), func() bool { return s.holdsJust("", kept[n]) })
+			awaitKept := func() {
+				for n, s := range sites {
+					s.await(fmt.Sprint("node ", n, " to hold what it keeps"), func() bool { return s.holdsJust("", kept[n]) })
+				}
 			}
+			awaitKept()
 			mend()
 			faults.Wait()
 
 			for _, s := range sites {
 				s.awaitAgreement()
 			}
+			awaitKept() // a fetch from before a trim may have ended after it, and waits for the next
 			for n, s := range sites {
 				s.stop()
 				startAll(s)
