@@ -117,8 +117,8 @@ func (c *Conn) AcceptStream() (network.MuxedStream, error) {
 	}
 	s := c.backlog[0]
 	c.backlog[0], c.backlog = nil, c.backlog[1:]
-	if s.writeErr == nil && c.framing.windowed() && c.queueSignal(frame{id: s.id, flags: flagAccept}) {
-		c.flushLater()
+	if s.writeErr == nil && c.framing.windowed() {
+		c.signal(frame{id: s.id, flags: flagAccept})
 	}
 	return s, nil
 }
@@ -154,7 +154,6 @@ func (c *Conn) fail(cause *network.ConnError) {
 		c.awaitsHangUp = true
 	}
 	c.err = cause
-	c.endDelay()
 	for _, s := range c.streams {
 		s.abort(cause)
 	}

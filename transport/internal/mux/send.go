@@ -32,8 +32,6 @@ type sender struct {
 	total, written Position
 	// broken is set once a write has failed. Nothing is written after that.
 	broken bool
-	// delayed runs while the outbox has frames that wait for company.
-	delayed *time.Timer
 }
 
 // queue adds a frame to the outbox, as outbox.add does.
@@ -45,21 +43,14 @@ func (c *Conn) queue(f frame, shared []byte, parts ...[]byte) {
 
 // signal sends a frame without payload. It never waits, so the reader may call it.
 func (c *Conn) signal(f frame) {
-	if c.queueSignal(f) {
-		c.flushSoon()
-	}
-}
-
-func (c *Conn) queueSignal(f frame) (queued bool) {
 	switch {
 	case c.err != nil:
 	case c.outbox.size > outboxLimit:
 		c.giveUp("answers_not_read", network.ConnResourceLimitExceeded, fmt.Errorf("%w: %d bytes wait for it", ErrStalled, c.outbox.size))
 	default:
 		c.queue(f, nil)
-		return true
+		c.flushSoon()
 	}
-	return false
 }
 
 // flushSoon has another goroutine write the outbox, so that the caller keeps
@@ -120,7 +111,6 @@ func (c *Conn) awaitWritten(position Position) error {
 
 // writeQueued empties the outbox into the socket, and unlocks meanwhile.
 func (c *Conn) writeQueued() {
-	c.endDelay()
 	taken := c.outbox
 	c.outbox = outbox{}
 	c.progress.Broadcast()

@@ -32,8 +32,6 @@ type Stream struct {
 	// taken counts the bytes read since the window last grew.
 	taken int
 	flow  flow
-	// wroteHeader is set while the last write was our answer to a multistream header.
-	wroteHeader bool
 	// courier is set on a stream that carries one of its parcels.
 	courier *Courier
 

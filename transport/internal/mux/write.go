@@ -28,11 +28,7 @@ func (s *Stream) Write(p []byte) (int, error) {
 	c := s.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if s.mayWait(p) {
-		defer c.flushLater()
-	} else {
-		defer c.flushSoon()
-	}
+	defer c.flushSoon()
 	c.catchUp()
 	for sent := 0; ; {
 		switch {
