@@ -38,7 +38,7 @@ func (b *Backend) Trim(ctx context.Context, retention store.Retention, now time.
 		}
 	}
 	if hasCode(err, codeLockTimeout) {
-		err = fmt.Errorf("a partition stays until a backup or another long transaction ends: %w", err)
+		err = fmt.Errorf("a partition stays until a backup, a vacuum or another long transaction ends: %w", err)
 	}
 	return removed, err
 }
