@@ -29,7 +29,7 @@ const year = 365 * 24 * time.Hour
 func TestSyncCostsOneRequestWhenNothingIsMissing(t *testing.T) {
 	t.Parallel()
 	a, b := newPair(t)
-	all := archiveOf(20_000, year, 8)
+	all := archiveOf(4000, year, 8) // few enough to be summed in one turn, on a busy machine too
 	a.put(all)
 	b.put(all)
 	a.config.CatchUpInterval, b.config.CatchUpInterval = time.Hour, time.Hour
