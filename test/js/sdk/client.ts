@@ -14,7 +14,8 @@ const node = await createLightNode({
   libp2p: { filterMultiaddrs: address.includes("/wss") || address.includes("/tls/"), hideWebSocketInfo: true },
 });
 // The wait begins first: given a connection, it ends at once, even if identify has not.
-await Promise.all([node.waitForPeers([Protocols.Filter, Protocols.LightPush, Protocols.Store], 60_000), node.dial(address)]);
+// That names all protocols at once, and not every node has a store.
+await Promise.all([node.waitForPeers([Protocols.Filter], 60_000), node.dial(address)]);
 
 const decoderOf = (contentTopic: string) => node.createDecoder({ contentTopic });
 const dateOf = (ms?: number) => (ms === undefined ? undefined : new Date(ms));
