@@ -26,9 +26,13 @@ func inVirtualTime(t *testing.T, test func(*testing.T)) {
 
 // pass lets virtual time go by, and every actor finish what that started.
 func pass(d time.Duration) {
-	<-time.After(d)
+	pause(d)
 	synctest.Wait()
 }
+
+// pause uses no timer's channel. In virtual time one that is due at once runs on its reader's
+// thread, and all of a bubble's timers share one context of the race detector, which can then crash.
+func pause(d time.Duration) { time.Sleep(d) }
 
 func TestAPushIsEncodedOnceForAllItsPeers(t *testing.T) {
 	var encodings atomic.Int64

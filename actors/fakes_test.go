@@ -57,7 +57,7 @@ func (s *listStore) indexOf(hash []byte) int {
 func (s *listStore) Append(_ context.Context, entries []*messages.Entry) (added int, err error) {
 	var takes time.Duration
 	s.with(func(s *listStore) { takes = s.writeTime })
-	<-time.After(takes)
+	pause(takes)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, entry := range entries {
@@ -74,7 +74,7 @@ func (s *listStore) Append(_ context.Context, entries []*messages.Entry) (added 
 func (s *listStore) Scan(_ context.Context, scan store.Scan) (matches []store.Match, err error) {
 	var takes time.Duration
 	s.with(func(s *listStore) { takes = s.readTime })
-	<-time.After(takes)
+	pause(takes)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.scans++
